@@ -1,0 +1,141 @@
+//! The layout of a flattened table: a header, then index nodes and test nodes, in native byte order.
+//!
+//! A node refers only to nodes at lower offsets, so every walk ends.
+
+use crate::key::WORDS;
+
+/// The version of this layout.
+pub const VERSION: u32 = 1;
+
+/// How many independent policies a table holds, one for each class of packets.
+pub const ENTRIES: usize = 4;
+
+/// How many diagrams one policy is split into at most.
+pub const MAX_DIAGRAMS: usize = 6;
+
+/// The ceiling on the nodes that one lookup visits, over all its diagrams.
+pub const MAX_STEPS: u32 = 256;
+
+/// The largest table: the kernel's verifier allows no larger offset into a map value.
+pub const MAX_BYTES: usize = (1 << 29) - 4096;
+
+/// A 31-bit decision. Where several diagrams answer, the lowest wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[repr(transparent)]
+pub struct Leaf(u32);
+
+impl Leaf {
+    /// No rule of this diagram matches. It loses to every other leaf.
+    pub const NONE: Self = Self(u32::MAX);
+    const TAG: u32 = 1 << 31;
+
+    pub const fn new(value: u32) -> Self {
+        Self(value | Self::TAG)
+    }
+
+    #[inline(always)]
+    pub const fn value(self) -> u32 {
+        self.0 & !Self::TAG
+    }
+}
+
+/// Where an edge leads: a leaf, or the byte offset of a node with its kind in the lowest bit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct Edge(pub u32);
+
+impl Edge {
+    const TEST: u32 = 1;
+
+    pub const fn to_leaf(leaf: Leaf) -> Self {
+        Self(leaf.0)
+    }
+
+    pub const fn to_index(offset: u32) -> Self {
+        Self(offset)
+    }
+
+    pub const fn to_test(offset: u32) -> Self {
+        Self(offset | Self::TEST)
+    }
+
+    #[inline(always)]
+    pub const fn leaf(self) -> Option<Leaf> {
+        if self.0 & Leaf::TAG != 0 { Some(Leaf(self.0)) } else { None }
+    }
+
+    #[inline(always)]
+    pub const fn is_test(self) -> bool {
+        self.0 & Self::TEST != 0
+    }
+
+    #[inline(always)]
+    pub const fn offset(self) -> u32 {
+        self.0 & !Self::TEST
+    }
+}
+
+/// The start of a table.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Header {
+    /// The guard bits of each key word.
+    pub guards: [u64; WORDS],
+    pub entries: [Entry; ENTRIES],
+}
+
+/// The diagrams of one policy.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Entry {
+    /// In ascending order of `best`. Unused ones have [`Leaf::NONE`] there.
+    pub roots: [Root; MAX_DIAGRAMS + 1],
+    pub default: Leaf,
+    pub reserved: u32,
+}
+
+/// The start of one diagram.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Root {
+    pub edge: Edge,
+    /// The lowest leaf of the diagram. A lookup that already has one as low skips it.
+    pub best: Leaf,
+}
+
+/// A node that picks an edge by direct indexing. `slots + 1` edges follow it: one for each slot, and
+/// the last for values outside all of them.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Index {
+    /// Where the first slot starts, in the key word shifted left by `raise`.
+    pub low: u64,
+    pub slots: u32,
+    pub word: u8,
+    /// Shifts out the lanes above the one that is examined.
+    pub raise: u8,
+    /// A slot is `1 << shift` wide.
+    pub shift: u8,
+    pub reserved: u8,
+}
+
+/// A node that compares every lane of up to two key words with an interval.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Test {
+    pub hit: Edge,
+    pub miss: Edge,
+    pub checks: [Check; 2],
+}
+
+/// The bounds of every lane of one key word.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Check {
+    pub low: u64,
+    /// The upper bounds, with the word's number in the spare bits.
+    pub high: u64,
+}
+
+/// The bytes that may be read at any node's offset. A table ends with this much padding.
+pub const NODE_REACH: usize = size_of::<Test>();

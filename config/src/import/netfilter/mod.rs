@@ -1,0 +1,1 @@
+//! Rule sets of iptables and nftables, turned into policies.

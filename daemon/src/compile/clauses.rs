@@ -1,0 +1,182 @@
+//! What clauses mean for one class of packets, as a predicate over integer fields.
+
+use inplay_common::field::{Class, Family, Field, NO_MAC, State};
+use inplay_config::policy::{self, Addresses, Clause, Fragment, Range, Value};
+use inplay_diagram::{Domain, FieldId, Interval, Predicate, Set};
+use rustc_hash::FxHashMap;
+
+use super::Interfaces;
+
+const ICMP: u128 = 1;
+const TCP: u128 = 6;
+const UDP: u128 = 17;
+const ICMPV6: u128 = 58;
+const SCTP: u128 = 132;
+
+/// The position of `field` in every lowered policy.
+pub const fn field_id(field: Field) -> FieldId {
+    FieldId(field as usize)
+}
+
+/// Translates clauses for one class. A named set is translated once, however many rules use it.
+pub struct Translator<'a> {
+    class: Class,
+    interfaces: &'a Interfaces,
+    with_ports: Set,
+    named: FxHashMap<(Field, *const (), bool), Set>,
+}
+
+impl<'a> Translator<'a> {
+    pub fn new(class: Class, interfaces: &'a Interfaces) -> Self {
+        let with_ports = [TCP, UDP, SCTP].into_iter().map(Interval::point).collect();
+        Self { class, interfaces, with_ports, named: FxHashMap::default() }
+    }
+
+    pub fn domain(&self, field: Field) -> Domain {
+        match field {
+            Field::Interface => Domain { max: self.interfaces.mentioned().len() as u128 },
+            _ => Domain { max: field.max(self.class.family) },
+        }
+    }
+
+    /// Whether packets of the class lack what `clause` examines.
+    pub fn lacks(&self, clause: &Clause) -> bool {
+        self.class.later_fragment
+            && match clause {
+                Clause::Sport(_) | Clause::Dport(_) | Clause::IcmpType(_) | Clause::IcmpCode(_) => true,
+                Clause::Flags(_) | Clause::State(_) => true,
+                Clause::Proto(_) => self.class.family == Family::V6,
+                _ => false,
+            }
+    }
+
+    /// The packets of the class that `clauses` match, ignoring those that it [lacks](Self::lacks).
+    /// `None` if there are none.
+    pub fn predicate<'c>(&mut self, clauses: impl IntoIterator<Item = &'c Clause>) -> Option<Predicate> {
+        let mut predicate = Predicate::default();
+        for clause in clauses {
+            if !self.lacks(clause) {
+                predicate = self.narrow(predicate, clause)?;
+            }
+        }
+        Some(predicate)
+    }
+
+    fn narrow(&mut self, predicate: Predicate, clause: &Clause) -> Option<Predicate> {
+        let family = self.class.family;
+        let predicate = match self.implied_protocols(clause) {
+            Some(protocols) => predicate.and(field_id(Field::Protocol), protocols)?,
+            None => predicate,
+        };
+        let (field, set) = match clause {
+            Clause::In(value) => {
+                let interfaces = self.interfaces;
+                self.set(Field::Interface, value, |item| Some(interfaces.matching(item)))
+            }
+            Clause::Vlan(value) => self.set(Field::Vlan, value, range),
+            Clause::Mac(value) => {
+                let (field, set) = self.set(Field::Mac, value, range);
+                (
+                    field,
+                    if value.negated { set.difference(&Interval::point(NO_MAC.into()).into()) } else { set },
+                )
+            }
+            Clause::Family(value) => {
+                let ours = if family == Family::V4 { policy::Family::V4 } else { policy::Family::V6 };
+                return holds(value, &ours).then_some(predicate);
+            }
+            Clause::Proto(value) => self.set(Field::Protocol, value, range),
+            Clause::From(value) => self.set(Field::Source, value, |item| addresses(item, family)),
+            Clause::To(value) => self.set(Field::Destination, value, |item| addresses(item, family)),
+            Clause::Sport(value) => self.set(Field::SourcePort, value, range),
+            Clause::Dport(value) => self.set(Field::DestinationPort, value, range),
+            Clause::IcmpType(value) => self.set(Field::IcmpType, value, |item| {
+                range(&if family == Family::V4 { item.icmp } else { item.icmpv6 }?)
+            }),
+            Clause::IcmpCode(value) => self.set(Field::IcmpCode, value, range),
+            Clause::Flags(value) => self.set(Field::TcpFlags, value, |&item| {
+                let matching = (0..=u8::MAX).filter(move |flags| flags & item.examined == item.set);
+                matching.map(|flags| Interval::point(flags.into()))
+            }),
+            Clause::Ttl(value) => self.set(Field::Ttl, value, range),
+            Clause::Dscp(value) => self.set(Field::Dscp, value, range),
+            Clause::Length(value) => self.set(Field::Length, value, range),
+            Clause::Fragment(value) if self.class.later_fragment => {
+                return holds(value, &Fragment::Later).then_some(predicate);
+            }
+            Clause::Fragment(value) => self.set(Field::FirstFragment, value, |item| match item {
+                Fragment::None => Some(Interval::point(0)),
+                Fragment::First => Some(Interval::point(1)),
+                Fragment::Later => None,
+            }),
+            Clause::State(value) => {
+                states(value).next()?;
+                let matching = states(value).chain([State::Unknown]);
+                (Field::State, matching.map(|state| Interval::point(state as u128)).collect())
+            }
+        };
+        if set.covers(self.domain(field).all()) {
+            Some(predicate)
+        } else {
+            predicate.and(field_id(field), set)
+        }
+    }
+
+    /// The protocols that have the header which `clause` examines.
+    fn implied_protocols(&self, clause: &Clause) -> Option<Set> {
+        match clause {
+            Clause::Sport(_) | Clause::Dport(_) => Some(self.with_ports.clone()),
+            Clause::Flags(_) => Some(Interval::point(TCP).into()),
+            Clause::IcmpType(_) | Clause::IcmpCode(_) => {
+                Some(Interval::point(if self.class.family == Family::V4 { ICMP } else { ICMPV6 }).into())
+            }
+            _ => None,
+        }
+    }
+
+    fn set<T, I>(&mut self, field: Field, value: &Value<T>, intervals: impl Fn(&T) -> I) -> (Field, Set)
+    where
+        I: IntoIterator<Item = Interval>,
+    {
+        let domain = self.domain(field);
+        let translate = || {
+            let all = value.items.iter().flat_map(&intervals);
+            let set: Set = all.filter_map(|interval| interval.intersection(domain.all())).collect();
+            if value.negated { set.complement(domain.max) } else { set }
+        };
+        if value.set.is_none() {
+            return (field, translate());
+        }
+        let key = (field, value.items.as_ptr().cast(), value.negated);
+        (field, self.named.entry(key).or_insert_with(translate).clone())
+    }
+}
+
+/// The real states that a `state` clause matches.
+pub fn states(value: &Value<policy::State>) -> impl Iterator<Item = State> {
+    let all = [
+        (policy::State::New, State::New),
+        (policy::State::Established, State::Established),
+        (policy::State::Related, State::Related),
+    ];
+    all.into_iter().filter(|(written, _)| holds(value, written)).map(|(_, state)| state)
+}
+
+/// The values of an address item, if it is of `family`.
+pub fn addresses(item: &Addresses, family: Family) -> Option<Interval> {
+    match (item, family) {
+        (Addresses::V4(range), Family::V4) => {
+            Some(Interval::new(range.low.to_bits().into(), range.high.to_bits().into()))
+        }
+        (Addresses::V6(range), Family::V6) => Some(Interval::new(range.low.to_bits(), range.high.to_bits())),
+        _ => None,
+    }
+}
+
+fn holds<T: PartialEq>(value: &Value<T>, item: &T) -> bool {
+    value.items.contains(item) != value.negated
+}
+
+fn range<T: Copy + Into<u128>>(range: &Range<T>) -> Option<Interval> {
+    Some(Interval::new(range.low.into(), range.high.into()))
+}

@@ -1,0 +1,1 @@
+//! The kernel objects of one generation: programs, tables and counters.

@@ -1,0 +1,1 @@
+//! Exact questions about policies: expectations, differences, dead rules and the minimum.

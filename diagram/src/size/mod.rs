@@ -1,0 +1,1 @@
+//! How large a diagram can get: the bounds, the expanded tree and the gate.

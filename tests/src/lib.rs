@@ -1,0 +1,1 @@
+//! Network namespaces and other fixtures for black-box tests.
