@@ -1,1 +1,4 @@
-//! The daemon.
+//! The daemon: it keeps one whole policy on the interfaces, and answers on the control socket.
+
+pub mod control;
+pub mod report;

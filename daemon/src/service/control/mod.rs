@@ -1,0 +1,45 @@
+//! The control socket. A connection carries one request and one answer, each a line of JSON.
+
+mod client;
+
+use std::path::{Path, PathBuf};
+
+pub use client::{Client, Locations};
+use serde::{Deserialize, Serialize};
+
+use super::report::RuleSelection;
+
+/// Rises when a request or an answer changes its meaning.
+const VERSION: u32 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Envelope {
+    version: u32,
+    #[serde(flatten)]
+    request: Request,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "snake_case")]
+pub enum Request {
+    Status,
+    Stats { rules: RuleSelection },
+    Flows,
+    FlushFlows,
+    Reload { confirm_within_ms: Option<u64> },
+    DryRun,
+    Confirm,
+    Rollback,
+    Detach,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Answer<T> {
+    Ok(T),
+    Error(String),
+}
+
+fn socket_path(runtime: &Path) -> PathBuf {
+    runtime.join("control.sock")
+}
