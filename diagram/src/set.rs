@@ -57,9 +57,7 @@ impl Set {
 
     /// The intervals that share a value with `window`, whole.
     pub fn within(&self, window: Interval) -> &[Interval] {
-        let all = self.intervals();
-        let rest = &all[all.partition_point(|interval| interval.high < window.low)..];
-        &rest[..rest.partition_point(|interval| interval.low <= window.high)]
+        within(self.intervals(), window)
     }
 
     pub fn contains(&self, value: u128) -> bool {
@@ -117,6 +115,12 @@ impl Set {
     fn by_length<'a>(a: &'a Self, b: &'a Self) -> (&'a Self, &'a Self) {
         if a.intervals().len() <= b.intervals().len() { (a, b) } else { (b, a) }
     }
+}
+
+/// Those of the sorted, disjoint `intervals` that share a value with `window`.
+pub(crate) fn within(intervals: &[Interval], window: Interval) -> &[Interval] {
+    let rest = &intervals[intervals.partition_point(|interval| interval.high < window.low)..];
+    &rest[..rest.partition_point(|interval| interval.low <= window.high)]
 }
 
 impl From<Interval> for Set {

@@ -1,0 +1,88 @@
+//! The finished table: a header and every diagram's nodes, in one block that the kernel reads as it is.
+
+use inplay_common::key::{Key, WORDS};
+use inplay_common::table::{ENTRIES, Edge, Header, Leaf, MAX_DIAGRAMS, NODE_REACH};
+use inplay_common::walk::{self, Found};
+
+use super::build::Diagram;
+use super::rules::Rules;
+use super::validate::{Invalid, Shape, validate};
+
+/// A table that has passed validation.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Table {
+    words: Vec<u64>,
+    shape: Shape,
+    parts: Vec<Vec<Vec<usize>>>,
+}
+
+impl Table {
+    /// The size of a table without nodes.
+    pub const OVERHEAD: u64 = (size_of::<Header>() + NODE_REACH) as u64;
+
+    pub(super) fn join(policies: &[Rules], diagrams: Vec<Vec<Diagram>>) -> Result<Self, Invalid> {
+        let nodes: usize = diagrams.iter().flatten().map(|diagram| diagram.nodes.bytes()).sum();
+        let mut words = vec![0u64; (Self::OVERHEAD as usize + nodes) / 8];
+        for (word, guards) in words[..WORDS].iter_mut().enumerate() {
+            *guards = policies.iter().fold(0, |all, rules| all | rules.guards[word]);
+        }
+        let cells: &mut [u32] = bytemuck::cast_slice_mut(&mut words);
+        let (mut header, mut parts, mut end) = (Vec::new(), Vec::new(), size_of::<Header>() / 4);
+        let mut diagrams = diagrams.into_iter();
+        for entry in 0..ENTRIES {
+            let mut own = diagrams.next().unwrap_or_default();
+            own.retain(|diagram| !diagram.rules.is_empty());
+            own.sort_by_key(|diagram| diagram.rules[0].rule);
+            parts.push(
+                own.iter()
+                    .map(|diagram| diagram.rules.iter().map(|rule| rule.rule as usize).collect())
+                    .collect(),
+            );
+            let mut roots = [[Edge::to_leaf(Leaf::NONE).0; 2]; MAX_DIAGRAMS + 1];
+            for (root, diagram) in roots.iter_mut().zip(own) {
+                let best = policies[entry].leaf(diagram.rules[0]);
+                let (nodes, edge) = diagram.nodes.relocate(diagram.root, end as u32 * 4);
+                cells[end..end + nodes.len()].copy_from_slice(&nodes);
+                end += nodes.len();
+                *root = [edge.0, Edge::to_leaf(best).0];
+            }
+            header.extend(roots.as_flattened());
+            header
+                .extend([Edge::to_leaf(policies.get(entry).map_or(Leaf::NONE, |rules| rules.default)).0, 0]);
+        }
+        cells[2 * WORDS..size_of::<Header>() / 4].copy_from_slice(&header);
+        let highest = policies.iter().map(|rules| rules.default).max().unwrap_or(Leaf::NONE);
+        Ok(Self { shape: validate(&words, highest)?, words, parts })
+    }
+
+    /// The table as the kernel takes it.
+    pub fn words(&self) -> &[u64] {
+        &self.words
+    }
+
+    pub fn bytes(&self) -> u64 {
+        size_of_val(self.words()) as u64
+    }
+
+    pub fn nodes(&self) -> usize {
+        self.shape.nodes
+    }
+
+    /// The most nodes that one lookup can visit.
+    pub fn max_steps(&self) -> u32 {
+        self.shape.max_steps
+    }
+
+    /// For each diagram of an entry, the positions of its rules in the policy.
+    pub fn parts(&self, entry: usize) -> &[Vec<usize>] {
+        &self.parts[entry]
+    }
+
+    /// Runs the kernel's walk on the host.
+    pub fn lookup(&self, entry: usize, key: &Key) -> Found {
+        let table = walk::Table::new(&self.words, self.max_steps());
+        table
+            .and_then(|table| table.walk(entry, key))
+            .expect("every walk of a validated table ends in a leaf")
+    }
+}

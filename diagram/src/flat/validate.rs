@@ -1,0 +1,85 @@
+//! Checks a table from its bytes alone, before anything trusts it: every edge leads to a whole node at a
+//! lower offset or to a leaf that exists, no diagram has a leaf below the one that lets it be skipped, and no
+//! lookup is longer than the kernel allows.
+
+use inplay_common::key::WORDS;
+use inplay_common::table::{Edge, Entry, Header, Leaf, MAX_DIAGRAMS, MAX_STEPS, NODE_REACH};
+
+use super::nodes::{edges, extent};
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Invalid {
+    #[error("an edge leads to byte {0}, where no earlier node is")]
+    Edge(u32),
+    #[error("leaf {} is out of range", .0.value())]
+    Leaf(Leaf),
+    #[error("its diagrams are not in the order of their best rules")]
+    Order,
+    #[error("a lookup could take more than {MAX_STEPS} steps")]
+    Steps,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub nodes: usize,
+    pub max_steps: u32,
+}
+
+/// `highest` is the highest leaf that may occur, apart from [`Leaf::NONE`].
+pub fn validate(words: &[u64], highest: Leaf) -> Result<Shape, Invalid> {
+    let cells: &[u32] = bytemuck::cast_slice(words);
+    let mut visitor =
+        Visitor { cells, heights: vec![0; words.len()], nodes: 0, leaves: Leaf::NONE..=highest };
+    let end = size_of_val(words).saturating_sub(NODE_REACH) as u32;
+    let mut max_steps = 0;
+    for entry in cells[2 * WORDS..size_of::<Header>() / 4].chunks(size_of::<Entry>() / 4) {
+        let (mut steps, mut previous) = (0, Leaf::new(0));
+        for root in entry.chunks(2).take(MAX_DIAGRAMS) {
+            let best = Edge(root[1]).leaf().filter(|best| *best >= previous).ok_or(Invalid::Order)?;
+            visitor.leaves = best..=highest;
+            steps += visitor.height(Edge(root[0]), end, 0)?;
+            previous = best;
+        }
+        max_steps = max_steps.max(steps);
+    }
+    if max_steps > MAX_STEPS { Err(Invalid::Steps) } else { Ok(Shape { nodes: visitor.nodes, max_steps }) }
+}
+
+struct Visitor<'a> {
+    cells: &'a [u32],
+    /// By word: the longest path from the node that starts there, or zero if none was seen.
+    heights: Vec<u16>,
+    nodes: usize,
+    leaves: std::ops::RangeInclusive<Leaf>,
+}
+
+impl Visitor<'_> {
+    /// The longest path from `edge`, whose node must end at or before byte `end`.
+    fn height(&mut self, edge: Edge, end: u32, depth: u32) -> Result<u32, Invalid> {
+        if let Some(leaf) = edge.leaf() {
+            return if leaf == Leaf::NONE || self.leaves.contains(&leaf) {
+                Ok(0)
+            } else {
+                Err(Invalid::Leaf(leaf))
+            };
+        }
+        let offset = edge.offset();
+        let is_placed = offset.is_multiple_of(8) && (size_of::<Header>() as u32..end).contains(&offset);
+        if !is_placed || extent(self.cells, edge).end > end as usize / 4 {
+            return Err(Invalid::Edge(offset));
+        }
+        if depth >= MAX_STEPS {
+            return Err(Invalid::Steps);
+        }
+        let word = offset as usize / 8;
+        if self.heights[word] == 0 {
+            let mut below = 0;
+            for same in self.cells[edges(self.cells, edge)].chunk_by(|a, b| a == b) {
+                below = below.max(self.height(Edge(same[0]), offset, depth + 1)?);
+            }
+            self.heights[word] = (below + 1).min(MAX_STEPS + 1) as u16;
+            self.nodes += 1;
+        }
+        Ok(self.heights[word].into())
+    }
+}
