@@ -16,7 +16,7 @@ mod table;
 mod validate;
 
 use inplay_common::key::Lane;
-use inplay_common::table::{ENTRIES, Leaf, MAX_BYTES};
+use inplay_common::table::{ENTRIES, Leaf};
 
 use crate::{FieldId, Policy};
 use rules::Rules;
@@ -35,7 +35,7 @@ pub struct Source<'a, D> {
 }
 
 impl<D> Source<'_, D> {
-    /// [`compile`] succeeds in any budget of [`Table::OVERHEAD`] plus this many bytes for each leaf of the
+    /// [`compile`] can do with [`Table::OVERHEAD`] plus this many bytes for each leaf of the
     /// paper's tree in `order`: each boundary between two leaves is found by one radix search.
     pub fn bytes_per_leaf(&self) -> u64 {
         let depth = |field: &FieldId| -> u64 {
@@ -80,7 +80,7 @@ pub enum Resource {
 pub fn compile<D>(sources: &[Source<D>], leaf: impl Fn(&D) -> Leaf, max_bytes: u64) -> Result<Table, Error> {
     assert!(sources.len() <= ENTRIES);
     let policies = sources.iter().map(|source| Rules::new(source, &leaf)).collect::<Result<Vec<_>, _>>()?;
-    let room = max_bytes.min(MAX_BYTES as u64).checked_sub(Table::OVERHEAD);
+    let room = max_bytes.min(Table::MAX_BYTES).checked_sub(Table::OVERHEAD);
     let room = room.ok_or(TooLarge { exhausted: Resource::Memory, culprits: Vec::new() })?;
     let diagrams = plan::build_all(&policies, room as usize)?;
     Ok(Table::join(&policies, diagrams)?)

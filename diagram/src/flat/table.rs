@@ -20,6 +20,9 @@ impl Table {
     /// The size of a table without nodes.
     pub const OVERHEAD: u64 = (size_of::<Header>() + NODE_REACH) as u64;
 
+    /// The largest table, whatever the budget.
+    pub const MAX_BYTES: u64 = inplay_common::table::MAX_BYTES as u64;
+
     pub(super) fn join(policies: &[Rules], diagrams: Vec<Vec<Diagram>>) -> Result<Self, Invalid> {
         let nodes: usize = diagrams.iter().flatten().map(|diagram| diagram.nodes.bytes()).sum();
         let mut words = vec![0u64; (Self::OVERHEAD as usize + nodes) / 8];

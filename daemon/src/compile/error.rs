@@ -1,0 +1,123 @@
+//! Why a policy that parses is not loaded, and what its author can do about it.
+
+use std::fmt::Write;
+
+use bytesize::ByteSize;
+use inplay_common::decision::Decision;
+use inplay_config::policy::Policy;
+use inplay_diagram::flat::{self, Resource, Table};
+use miette::Diagnostic;
+
+use super::admission::Projection;
+use super::summary::approximately;
+use super::{Interfaces, Lowered, Options, RuleId};
+
+#[derive(Debug, thiserror::Error, Diagnostic)]
+pub enum CompileError {
+    #[error("{what}")]
+    TooLarge {
+        what: String,
+        #[help]
+        remedy: String,
+    },
+    #[error("the policy names {0} interfaces, and the limit is {max}", max = Interfaces::MAX)]
+    #[diagnostic(help("a prefix such as `in vlan*` counts as one"))]
+    Interfaces(usize),
+    #[error("the policy cannot be compiled")]
+    Build(#[source] flat::Error),
+}
+
+impl CompileError {
+    /// Whether the policy was understood and found wanting, as opposed to refused as input.
+    pub fn is_finding(&self) -> bool {
+        false
+    }
+
+    /// Neither the bound nor the sweep shows that the policy fits, and building is not allowed.
+    pub(super) fn unproved(
+        policy: &Policy,
+        lowered: &Lowered,
+        projection: Projection,
+        options: &Options,
+    ) -> Self {
+        // g grows with the intervals of rules that examine many fields.
+        let mut rules: Vec<_> = lowered.classes.iter().flat_map(|class| &class.rules).collect();
+        rules.sort_by_cached_key(|rule| {
+            let sets = rule.predicate.conditions().iter().map(|(_, set)| set.intervals());
+            let edges = sets.map(|set| set.len() + usize::from(set[0].low < set[0].high));
+            std::cmp::Reverse(edges.fold(1usize, |product, edges| product.saturating_mul(edges + 1)))
+        });
+        let headline = "the policy cannot be shown to fit without building it";
+        Self::TooLarge {
+            what: explain(
+                headline,
+                policy,
+                lowered,
+                &projection,
+                options,
+                rules.iter().map(|rule| rule.decision),
+            ),
+            remedy:
+                "real tables are far below the bound: set admission = \"build\" to build within the budget, \
+                     or raise max_memory"
+                    .into(),
+        }
+    }
+
+    pub(super) fn unbuilt(
+        error: flat::Error,
+        policy: &Policy,
+        lowered: &Lowered,
+        projection: &Projection,
+        options: &Options,
+    ) -> Self {
+        let flat::Error::TooLarge(refusal) = error else {
+            return Self::Build(error);
+        };
+        let headline = match refusal.exhausted {
+            Resource::Memory => "the policy does not fit in the memory budget",
+            Resource::Work => "the policy takes more work to build than the memory budget allows",
+        };
+        let culprits = refusal.culprits.into_iter().map(Decision::from_leaf);
+        let mut remedy =
+            "ranges that partly overlap in several fields multiply each other: narrow such rules, or \
+                          merge those that differ in one field into one rule with a set"
+                .to_owned();
+        if options.max_memory < Table::MAX_BYTES {
+            remedy += "; or raise the budget (--max-memory, or max_memory in the settings) up to 512MiB";
+        }
+        Self::TooLarge { what: explain(headline, policy, lowered, projection, options, culprits), remedy }
+    }
+}
+
+fn explain(
+    headline: &str,
+    policy: &Policy,
+    lowered: &Lowered,
+    projection: &Projection,
+    options: &Options,
+    culprits: impl Iterator<Item = Decision>,
+) -> String {
+    let mut text = format!(
+        "{headline}\nbudget: {}\nprojected: g = {} leaves, up to {} bytes",
+        ByteSize(options.max_memory.min(Table::MAX_BYTES)),
+        approximately(&projection.leaves),
+        approximately(&projection.bytes),
+    );
+    let mut named = Vec::new();
+    for culprit in culprits {
+        let RuleId::Rule(at) = lowered.rule(culprit) else { continue };
+        if named.is_empty() {
+            text += "\nrules that cause the most growth:";
+        }
+        if !named.contains(&at) {
+            named.push(at);
+            let origin = &policy.rules[at].origin;
+            let _ = write!(text, "\n  {}:{}", origin.file.display(), origin.line);
+        }
+        if named.len() == 5 {
+            break;
+        }
+    }
+    text
+}
