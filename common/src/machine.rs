@@ -1,0 +1,70 @@
+//! The few operations that are spelled differently for eBPF and for the host.
+
+#[cfg(target_arch = "bpf")]
+use core::arch::asm;
+use core::sync::atomic::{AtomicU64, Ordering};
+
+/// Returns `value`, while hiding from the eBPF compiler what it knows about it.
+///
+/// That keeps it from turning arithmetic into branches, and from dropping a bound that it can prove
+/// but the verifier cannot.
+#[inline(always)]
+pub fn opaque(value: u64) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    let value = {
+        let mut value = value;
+        // SAFETY: there is no instruction.
+        unsafe { asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack)) };
+        value
+    };
+    value
+}
+
+/// A word that several CPUs, and the daemon, read and write at once.
+#[derive(Debug, Default)]
+#[repr(transparent)]
+pub struct Word(AtomicU64);
+
+impl Word {
+    #[inline(always)]
+    pub const fn new(value: u64) -> Self {
+        Self(AtomicU64::new(value))
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: u64) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+
+    /// Stores `new` if the word holds `old`, and says whether it did. Success is a full barrier.
+    #[inline(always)]
+    pub fn replace(&self, old: u64, new: u64) -> bool {
+        #[cfg(target_arch = "bpf")]
+        {
+            let mut found = old;
+            // SAFETY: an atomic instruction on an aligned word that is borrowed.
+            unsafe {
+                asm!("r0 = cmpxchg_64({} + 0, r0, {})", in(reg) self.0.as_ptr(), in(reg) new, inout("r0") found);
+            }
+            found == old
+        }
+        #[cfg(not(target_arch = "bpf"))]
+        self.0.compare_exchange(old, new, Ordering::SeqCst, Ordering::Relaxed).is_ok()
+    }
+
+    #[inline(always)]
+    pub fn add(&self, amount: u64) {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: an atomic instruction on an aligned word that is borrowed.
+        unsafe {
+            asm!("lock *(u64 *)({} + 0) += {}", in(reg) self.0.as_ptr(), in(reg) amount);
+        }
+        #[cfg(not(target_arch = "bpf"))]
+        self.0.fetch_add(amount, Ordering::Relaxed);
+    }
+}

@@ -1,0 +1,241 @@
+//! The short way for nearly all traffic: a sound, whole packet without IP options or extension headers.
+//!
+//! Its headers are read in place at fixed offsets, and no branch depends on the protocol. Whatever is
+//! recognised here, [`frame::parse`] would have parsed alike; everything else is left to that.
+
+use core::marker::PhantomData;
+
+use crate::field::{Family, Field, FieldSet, NO_MAC, State};
+use crate::frame::{self, ETHERNET_LEN, IPV4_LEN, IPV6_LEN};
+use crate::key::Key;
+use crate::packet::{self, Address, Fields, Packet, Transport};
+
+/// Bytes of a frame that lie together in memory. It is a pair of pointers because that is how the
+/// verifier follows bounds.
+#[derive(Clone, Copy)]
+pub struct Window<'a> {
+    start: *const u8,
+    end: *const u8,
+    bytes: PhantomData<&'a [u8]>,
+}
+
+impl<'a> Window<'a> {
+    pub fn new(bytes: &'a [u8]) -> Self {
+        let range = bytes.as_ptr_range();
+        Self { start: range.start, end: range.end, bytes: PhantomData }
+    }
+
+    /// # Safety
+    ///
+    /// The bytes from `start` to `end` must be readable during `'a`.
+    #[inline(always)]
+    pub unsafe fn from_raw(start: *const u8, end: *const u8) -> Self {
+        Self { start, end, bytes: PhantomData }
+    }
+
+    #[inline(always)]
+    pub fn size(self) -> u64 {
+        (self.end.addr() - self.start.addr()) as u64
+    }
+
+    /// The number in network byte order at `offset`.
+    #[inline(always)]
+    pub fn u16(self, offset: u32) -> Option<u16> {
+        // SAFETY: the bytes were just checked.
+        self.holds(offset + 2).then(|| u16::from_be(unsafe { self.load(offset) }))
+    }
+
+    #[inline(always)]
+    fn holds(self, len: u32) -> bool {
+        self.start.wrapping_add(len as usize) <= self.end
+    }
+
+    /// # Safety
+    ///
+    /// `T` must be an integer, and the window must hold it at `offset`.
+    #[inline(always)]
+    unsafe fn load<T>(self, offset: u32) -> T {
+        // SAFETY: the caller's promise. eBPF would read an unaligned value byte by byte, but its verifier
+        // lets these reads pass as they are.
+        unsafe {
+            let at = self.start.add(offset as usize).cast::<T>();
+            if cfg!(target_arch = "bpf") { at.read() } else { at.read_unaligned() }
+        }
+    }
+}
+
+/// The start of the transport header that every plain packet has.
+const LEAST_TRANSPORT: u32 = 8;
+
+/// What a protocol needs after the IP header.
+#[derive(Clone, Copy)]
+#[repr(C, align(2))]
+struct Needs {
+    /// Zero for what is never plain.
+    header_len: u8,
+    /// Selects the data offset in the thirteenth byte of a TCP header.
+    data_offset: u8,
+}
+
+/// By family and protocol.
+static NEEDS: [[Needs; 256]; 2] = [needs(Family::V4), needs(Family::V6)];
+
+const fn needs(family: Family) -> [Needs; 256] {
+    let mut all = [Needs { header_len: LEAST_TRANSPORT as u8, data_offset: 0 }; 256];
+    let mut protocol = 0;
+    while protocol < all.len() {
+        match Transport::of(family, protocol as u8) {
+            kind @ Transport::Tcp => {
+                all[protocol] = Needs { header_len: kind.header_len() as u8, data_offset: 0xf0 };
+            }
+            kind @ Transport::Sctp => all[protocol].header_len = kind.header_len() as u8,
+            _ if matches!(family, Family::V6) && frame::is_extension_header(protocol as u8) => {
+                all[protocol].header_len = 0;
+            }
+            _ => {}
+        }
+        protocol += 1;
+    }
+    all
+}
+
+/// A plain packet in a window, which holds its IP header and [`LEAST_TRANSPORT`] more bytes.
+#[derive(Clone, Copy)]
+pub struct Plain<'a> {
+    window: Window<'a>,
+    family: Family,
+    /// Zero on a link without Ethernet headers.
+    ip_offset: u32,
+    vlan: u16,
+    length: u32,
+    /// The bytes where TCP has its data offset and flags, or zero if the window ends before them.
+    tcp_control: [u8; 2],
+}
+
+impl<'a> Plain<'a> {
+    /// The packet at `ip_offset`, if it is plain. `window` starts a frame of `size` bytes, with an Ethernet
+    /// header unless `ip_offset` is zero.
+    #[inline(always)]
+    pub fn new(window: Window<'a>, size: u64, family: Family, ip_offset: u32, vlan: u16) -> Option<Self> {
+        let mut plain = Self { window, family, ip_offset, vlan, length: 0, tcp_control: [0; 2] };
+        let transport = plain.transport_offset();
+        if !window.holds(transport + LEAST_TRANSPORT) || (1..ETHERNET_LEN).contains(&ip_offset) {
+            return None;
+        }
+        plain.length = match family {
+            Family::V4 if plain.ip::<u8>(0) == 0x45 && plain.ip::<u16>(6) & 0x3fff_u16.to_be() == 0 => {
+                u16::from_be(plain.ip(2)).into()
+            }
+            Family::V6 if plain.ip::<u8>(0) >> 4 == 6 => IPV6_LEN + u32::from(u16::from_be(plain.ip(4))),
+            _ => return None,
+        };
+        let end = u64::from(ip_offset + plain.length);
+        let needs = &NEEDS[family as usize][plain.get(Field::Protocol) as usize];
+        if end > size
+            || end < u64::from(transport) + u64::from(needs.header_len)
+            || family == Family::V6 && needs.header_len == 0
+        {
+            return None;
+        }
+        if window.holds(transport + 14) {
+            // SAFETY: the bytes were just checked.
+            plain.tcp_control = unsafe { [window.load(transport + 12), window.load(transport + 13)] };
+            let with_options = u64::from(plain.tcp_control[0] & needs.data_offset) >> 2;
+            (end >= u64::from(transport) + with_options).then_some(plain)
+        } else {
+            (needs.data_offset == 0).then_some(plain)
+        }
+    }
+
+    /// The length of the IP packet.
+    #[inline(always)]
+    pub fn length(&self) -> u32 {
+        self.length
+    }
+
+    /// Like [`Packet::key`], except that transport fields which the protocol lacks hold whatever bytes
+    /// lie in their place. No rule can tell, since each clause on them also names the protocols.
+    #[inline(always)]
+    pub fn key(&self, fields: FieldSet, interface: u16, state: State) -> Key {
+        packet::key(self, self.family, fields, interface, state)
+    }
+
+    /// Fills a `packet` that is [empty](Packet::EMPTY).
+    #[inline(always)]
+    pub fn unpack(&self, packet: &mut Packet) {
+        packet.family = self.family;
+        packet.source = Address::from_bits(self.get(Field::Source));
+        packet.destination = Address::from_bits(self.get(Field::Destination));
+        packet.mac = self.get(Field::Mac) as u64;
+        packet.vlan = self.vlan;
+        packet.protocol = self.get(Field::Protocol) as u8;
+        packet.ttl = self.get(Field::Ttl) as u8;
+        packet.dscp = self.get(Field::Dscp) as u8;
+        packet.length = self.length;
+        packet.end = self.ip_offset + self.length;
+        packet.ip_offset = self.ip_offset as u16;
+        packet.transport_offset = self.transport_offset() as u16;
+        let kind = Transport::of(self.family, packet.protocol);
+        let (first, second) = (u32::from_be(self.transport(0)), u32::from_be(self.transport(4)));
+        frame::start_of_transport(kind, first, second, packet);
+        packet.transport_header_len = kind.header_len() as u16;
+        if kind == Transport::Tcp && self.window.holds(self.transport_offset() + 12) {
+            // SAFETY: the bytes were just checked.
+            packet.acknowledgement = u32::from_be(unsafe { self.window.load(self.transport_offset() + 8) });
+            packet.tcp_flags = self.tcp_control[1];
+            packet.transport_header_len =
+                packet.transport_header_len.max(u16::from(self.tcp_control[0] >> 4) * 4);
+        }
+    }
+
+    #[inline(always)]
+    fn transport_offset(&self) -> u32 {
+        self.ip_offset + if self.family == Family::V4 { IPV4_LEN } else { IPV6_LEN }
+    }
+
+    #[inline(always)]
+    fn ip<T>(&self, offset: u32) -> T {
+        // SAFETY: this module asks only for integers inside the IP header.
+        unsafe { self.window.load(self.ip_offset + offset) }
+    }
+
+    #[inline(always)]
+    fn transport<T>(&self, offset: u32) -> T {
+        // SAFETY: this module asks only for integers inside the first `LEAST_TRANSPORT` bytes.
+        unsafe { self.window.load(self.transport_offset() + offset) }
+    }
+
+    #[inline(always)]
+    fn ipv6_address(&self, offset: u32) -> u128 {
+        Address { high: u64::from_be(self.ip(offset)), low: u64::from_be(self.ip(offset + 8)) }.to_bits()
+    }
+}
+
+impl Fields for Plain<'_> {
+    #[inline(always)]
+    fn get(&self, field: Field) -> u128 {
+        match (field, self.family) {
+            (Field::Interface | Field::State | Field::FirstFragment, _) => 0,
+            (Field::Vlan, _) => self.vlan.into(),
+            (Field::Mac, _) if self.ip_offset == 0 => NO_MAC.into(),
+            // SAFETY: an Ethernet header lies before the IP header.
+            (Field::Mac, _) => (u64::from_be(unsafe { self.window.load(6) }) >> 16).into(),
+            (Field::Protocol, Family::V4) => self.ip::<u8>(9).into(),
+            (Field::Protocol, Family::V6) => self.ip::<u8>(6).into(),
+            (Field::Source, Family::V4) => u32::from_be(self.ip(12)).into(),
+            (Field::Source, Family::V6) => self.ipv6_address(8),
+            (Field::Destination, Family::V4) => u32::from_be(self.ip(16)).into(),
+            (Field::Destination, Family::V6) => self.ipv6_address(24),
+            (Field::SourcePort, _) => u16::from_be(self.transport(0)).into(),
+            (Field::DestinationPort, _) => u16::from_be(self.transport(2)).into(),
+            (Field::IcmpType, _) => self.transport::<u8>(0).into(),
+            (Field::IcmpCode, _) => self.transport::<u8>(1).into(),
+            (Field::TcpFlags, _) => self.tcp_control[1].into(),
+            (Field::Ttl, Family::V4) => self.ip::<u8>(8).into(),
+            (Field::Ttl, Family::V6) => self.ip::<u8>(7).into(),
+            (Field::Dscp, Family::V4) => (self.ip::<u8>(1) >> 2).into(),
+            (Field::Dscp, Family::V6) => (u16::from_be(self.ip(0)) >> 6 & 0x3f).into(),
+            (Field::Length, _) => self.length.into(),
+        }
+    }
+}
