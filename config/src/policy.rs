@@ -1,8 +1,29 @@
 //! A policy as its author wrote it, with includes read and names resolved to numbers.
+//!
+//! This file is the model. [`Policy::load`] reads the language into it, and `Display` prints it in a form
+//! that parses back to the same.
+
+mod address;
+mod consistency;
+mod document;
+mod files;
+pub mod item;
+mod lexer;
+pub mod names;
+mod parser;
+mod print;
+mod rule;
+mod sets;
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 use std::sync::Arc;
+
+pub(crate) use address::Spelling;
+pub use consistency::{Contradiction, contradiction};
+pub use document::Document;
+pub use files::{Files, Snapshot};
+pub use rule::parse_clauses;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
@@ -96,11 +117,24 @@ pub struct Value<T> {
     pub items: Arc<[T]>,
 }
 
+impl<T> Value<T> {
+    /// The union of `items`, written in place.
+    pub fn of(items: impl IntoIterator<Item = T>) -> Self {
+        Self { negated: false, set: None, items: items.into_iter().collect() }
+    }
+}
+
 /// From `low` to `high`, both included.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Range<T> {
     pub low: T,
     pub high: T,
+}
+
+impl<T: Copy> Range<T> {
+    pub const fn point(value: T) -> Self {
+        Self { low: value, high: value }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

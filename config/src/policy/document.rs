@@ -1,0 +1,143 @@
+//! A policy together with its text, so that it can be printed as its author wrote it, less some rules.
+
+use std::fmt::Write;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::lexer::{Lexer, Source, quote};
+use super::{Files, Policy, parser};
+use crate::{Error, text};
+
+#[derive(Debug)]
+pub struct Document {
+    pub policy: Policy,
+    pub(super) outline: Outline,
+}
+
+/// A file, and the places in it that cannot just be copied.
+#[derive(Debug)]
+pub(super) struct Outline {
+    pub source: Source,
+    pub marks: Vec<Mark>,
+}
+
+#[derive(Debug)]
+pub(super) struct Mark {
+    pub span: Range<usize>,
+    pub part: Part,
+}
+
+#[derive(Debug)]
+pub(super) enum Part {
+    /// A position in [`Policy::rules`].
+    Rule(usize),
+    Include(Box<Outline>),
+    /// The name of a list file.
+    Path(Arc<Path>),
+}
+
+impl Document {
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::load_from(path, &mut Files::disk())
+    }
+
+    pub fn load_from(path: impl AsRef<Path>, files: &mut Files) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let text = files.read(path).map_err(|cause| Error::unreadable(path, &cause))?;
+        parser::parse(Source { path: path.into(), text }, files)
+    }
+
+    /// Reads `text` as if it were the file at `path`.
+    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let text = text::decode(text.into()).map_err(|cause| Error::unreadable(path, &cause))?;
+        parser::parse(Source { path: path.into(), text: Arc::new(text) }, &mut Files::disk())
+    }
+
+    /// The text with only those rules whose position in [`Policy::rules`] is one to `keep`, a rule a line.
+    ///
+    /// Everything else stays, but for the comment on a removed rule's own line. Included files are written
+    /// in place and list files get absolute paths, so the result is valid wherever it is saved.
+    pub fn with_rules(&self, keep: impl Fn(usize) -> bool) -> String {
+        let mut out = String::new();
+        self.write(&self.outline, &keep, &mut out);
+        out
+    }
+
+    fn write(&self, outline: &Outline, keep: &dyn Fn(usize) -> bool, out: &mut String) {
+        let source = outline.source.text.as_str();
+        let mut copied = 0;
+        for Mark { span, part } in &outline.marks {
+            copy(&source[copied..span.start], out);
+            let written = &source[span.clone()];
+            let rest_of_line = source[span.end..].split_inclusive('\n').next().unwrap_or_default();
+            copied = span.end;
+            match part {
+                Part::Rule(at) if !keep(*at) => {
+                    out.truncate(out.trim_end_matches([' ', '\t']).len());
+                    copied += rest_of_line.len();
+                }
+                Part::Rule(at) if written.contains('\n') => {
+                    for comment in comments_within(&outline.source, span) {
+                        copy(comment, out);
+                        out.push('\n');
+                    }
+                    // Writing to a string cannot fail.
+                    let _ = write!(out, "{}", self.policy.rules[*at]);
+                }
+                Part::Rule(_) => copy(written, out),
+                Part::Path(path) => {
+                    let path = std::path::absolute(path).unwrap_or_else(|_| path.to_path_buf());
+                    out.push_str(&quote(&path.to_string_lossy()));
+                }
+                Part::Include(included) => {
+                    out.push_str("# ");
+                    copy(written, out);
+                    copy(rest_of_line.trim_end(), out);
+                    out.push('\n');
+                    self.write(included, keep, out);
+                    copied += rest_of_line.len();
+                }
+            }
+        }
+        copy(&source[copied..], out);
+        if !out.is_empty() && !out.ends_with('\n') {
+            out.push('\n');
+        }
+    }
+}
+
+impl Outline {
+    pub fn find_rule(&self, wanted: usize) -> Option<(&Source, Range<usize>)> {
+        self.marks.iter().find_map(|mark| match &mark.part {
+            Part::Rule(at) if *at == wanted => Some((&self.source, mark.span.clone())),
+            Part::Include(included) => included.find_rule(wanted),
+            _ => None,
+        })
+    }
+}
+
+/// Copies text, escaping what a terminal would act on. In a string the escape means the same.
+fn copy(written: &str, out: &mut String) {
+    for c in written.chars() {
+        match c {
+            '\n' | '\t' => out.push(c),
+            '\x0b' | '\x0c' => out.push(' '),
+            _ if text::is_unprintable(c) => out.extend(c.escape_default()),
+            _ => out.push(c),
+        }
+    }
+}
+
+fn comments_within<'a>(source: &'a Source, span: &Range<usize>) -> Vec<&'a str> {
+    let mut lexer = Lexer::resume(source, span.start);
+    let mut comments = Vec::new();
+    while lexer.position() < span.end {
+        if lexer.next().is_empty() {
+            comments.extend(Some(lexer.rest_of_line().trim()).filter(|comment| !comment.is_empty()));
+            lexer.next_line();
+        }
+    }
+    comments
+}

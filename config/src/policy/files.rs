@@ -1,0 +1,72 @@
+//! Where a policy's files come from: the disk, or a record of an earlier load.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::text::{self, Unreadable};
+
+/// The decoded text of every file that a load read, by the path that it asked for.
+///
+/// Whoever stores one gives the stored form a version.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Snapshot(BTreeMap<PathBuf, Arc<String>>);
+
+impl Snapshot {
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.0.keys().map(PathBuf::as_path)
+    }
+}
+
+impl<P: Into<PathBuf>, T: Into<String>> FromIterator<(P, T)> for Snapshot {
+    fn from_iter<I: IntoIterator<Item = (P, T)>>(files: I) -> Self {
+        Self(files.into_iter().map(|(path, text)| (path.into(), Arc::new(text.into()))).collect())
+    }
+}
+
+/// The source of files for one load. A file that is asked for twice is read once.
+#[derive(Debug)]
+pub struct Files {
+    read: Snapshot,
+    from_disk: bool,
+}
+
+impl Files {
+    /// Reads from the disk, and records what it has read.
+    pub fn disk() -> Self {
+        Self { read: Snapshot::default(), from_disk: true }
+    }
+
+    /// Reads from `snapshot` alone. Load the same path as when it was taken.
+    pub fn replay(snapshot: Snapshot) -> Self {
+        Self { read: snapshot, from_disk: false }
+    }
+
+    pub fn into_snapshot(self) -> Snapshot {
+        self.read
+    }
+
+    pub(super) fn read(&mut self, path: &Path) -> Result<Arc<String>, Unreadable> {
+        if let Some(text) = self.read.0.get(path) {
+            return Ok(text.clone());
+        }
+        if !self.from_disk {
+            return Err(io::Error::other("it is not among the saved files").into());
+        }
+        let text = Arc::new(text::read_plainly(path)?);
+        self.read.0.insert(path.to_owned(), text.clone());
+        Ok(text)
+    }
+
+    /// Reads a file that a policy names. A pipe or a device there could stall a reload for ever.
+    pub(super) fn read_regular(&mut self, path: &Path) -> Result<Arc<String>, Unreadable> {
+        if self.from_disk && !path.metadata()?.is_file() {
+            return Err(io::Error::other("it is not a regular file").into());
+        }
+        self.read(path)
+    }
+}

@@ -1,0 +1,237 @@
+//! Prints policies and their parts in the policy language.
+
+use std::fmt::{self, Display, Formatter, Write};
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::item::Kind;
+use super::lexer::quote;
+use super::rule::{CLAUSES, with_value};
+use super::sets::is_name_char;
+use super::{Action, Clause, Expectation, Limit, Order, Origin, Policy, Rule, Value, names};
+use crate::text;
+
+impl Policy {
+    /// The policy as `Display` prints it, with a comment at the end of each rule for whose position
+    /// `comment` gives one.
+    pub fn annotated(&self, comment: impl Fn(usize) -> Option<String>) -> impl Display {
+        fmt::from_fn(move |f| {
+            writeln!(f, "default {}", self.default)?;
+            match self.order {
+                Order::FirstMatch => {}
+                Order::BestMatchFrom => writeln!(f, "order best-match from")?,
+                Order::BestMatchTo => writeln!(f, "order best-match to")?,
+            }
+            let mut sets = SetNames::default();
+            let in_rules = self.rules.iter().flat_map(|rule| &rule.clauses);
+            for clause in
+                in_rules.chain(self.expectations.iter().flat_map(|expectation| &expectation.clauses))
+            {
+                with_value!(clause, |value, kind| sets.define(value, kind, f))?;
+            }
+            for (at, rule) in self.rules.iter().enumerate() {
+                f.write_str(if at == 0 { "\n" } else { "" })?;
+                write_rule(rule, &sets, f)?;
+                match comment(at) {
+                    Some(comment) => writeln!(f, "  # {}", text::printable(&comment))?,
+                    None => writeln!(f)?,
+                }
+            }
+            for (at, expectation) in self.expectations.iter().enumerate() {
+                f.write_str(if at == 0 { "\n" } else { "" })?;
+                write_expectation(expectation, &sets, f)?;
+                writeln!(f)?;
+            }
+            Ok(())
+        })
+    }
+}
+
+impl Rule {
+    /// What counters know the rule by: its name, or else its text with clauses and items in a fixed order.
+    /// Unnamed rules that say the same share an identity.
+    pub fn identity(&self) -> String {
+        if let Some(name) = &self.name {
+            return name.to_string();
+        }
+        let mut normal = self.clone();
+        normal.clauses.sort_by_key(|clause| CLAUSES.iter().position(|keyword| *keyword == clause.keyword()));
+        for clause in &mut normal.clauses {
+            with_value!(clause, |value, _kind| sort_items(value));
+        }
+        normal.to_string()
+    }
+}
+
+impl Clause {
+    /// The statement that defines the set which the clause uses, if it uses one.
+    pub fn set_definition(&self) -> Option<String> {
+        with_value!(self, |value, kind| {
+            Some(format!("set {} = {}", text::printable(value.set.as_ref()?), wrapped(&value.items, kind)))
+        })
+    }
+}
+
+fn sort_items<T: Clone + Ord>(value: &mut Value<T>) {
+    if value.set.is_none() && value.items.len() > 1 {
+        let mut items = value.items.to_vec();
+        items.sort();
+        items.dedup();
+        value.items = items.into();
+    }
+}
+
+/// The names under which a policy's sets are printed.
+///
+/// A program may have given a set a name that the language does not take, or one name to two sets.
+#[derive(Default)]
+struct SetNames {
+    by_items: FxHashMap<(Arc<str>, *const ()), String>,
+    /// The kind and the printed items of each name.
+    defined: FxHashMap<String, (&'static str, String)>,
+}
+
+impl SetNames {
+    /// Prints the definition of the set that `value` uses, unless that has been done.
+    fn define<T>(&mut self, value: &Value<T>, kind: &Kind<T>, f: &mut Formatter) -> fmt::Result {
+        let Some(given) = &value.set else { return Ok(()) };
+        let key = (given.clone(), value.items.as_ptr().cast());
+        if self.by_items.contains_key(&key) {
+            return Ok(());
+        }
+        let definition = (kind.what, wrapped(&value.items, kind));
+        let stem = if given.is_empty() { "set".to_owned() } else { given.replace(|c| !is_name_char(c), "_") };
+        let mut name = stem.clone();
+        let mut attempt = 1;
+        while self.defined.get(&name).is_some_and(|other| *other != definition) {
+            attempt += 1;
+            name = format!("{stem}-{attempt}");
+        }
+        if !self.defined.contains_key(&name) {
+            writeln!(f, "{}set {name} = {}", if self.defined.is_empty() { "\n" } else { "" }, definition.1)?;
+            self.defined.insert(name.clone(), definition);
+        }
+        self.by_items.insert(key, name);
+        Ok(())
+    }
+
+    fn of<'a, T>(&'a self, value: &'a Value<T>) -> Option<&'a str> {
+        let given = value.set.as_ref()?;
+        Some(self.by_items.get(&(given.clone(), value.items.as_ptr().cast())).map_or(given, String::as_str))
+    }
+}
+
+/// A list on one line if it is short, and otherwise as an indented block.
+fn wrapped<T>(items: &[T], kind: &Kind<T>) -> String {
+    const WIDTH: usize = 96;
+    let mut lines = vec![String::new()];
+    for item in items {
+        let text = kind.text(item);
+        match lines.last_mut() {
+            Some(line) if line.len() + text.len() < WIDTH => line.extend([" ", &text, ","]),
+            _ => lines.push(format!(" {text},")),
+        }
+    }
+    match &lines[..] {
+        [line] => format!("{{{} }}", line.strip_suffix(',').unwrap_or(line)),
+        _ => format!("{{\n   {}\n}}", lines.join("\n   ")),
+    }
+}
+
+fn write_value<T>(value: &Value<T>, kind: &Kind<T>, sets: &SetNames, f: &mut Formatter) -> fmt::Result {
+    if value.negated {
+        f.write_str("not ")?;
+    }
+    if let Some(name) = sets.of(value) {
+        return write!(f, "@{}", text::printable(name));
+    }
+    if let [item] = &value.items[..] {
+        let text = kind.text(item);
+        let is_two = text.contains(", ");
+        return if is_two { write!(f, "{{ {text} }}") } else { f.write_str(&text) };
+    }
+    f.write_char('{')?;
+    for (at, item) in value.items.iter().enumerate() {
+        f.write_str(if at == 0 { " " } else { ", " })?;
+        (kind.print)(item, f)?;
+    }
+    f.write_str(" }")
+}
+
+fn write_clause(clause: &Clause, sets: &SetNames, f: &mut Formatter) -> fmt::Result {
+    write!(f, "{} ", clause.keyword())?;
+    with_value!(clause, |value, kind| write_value(value, kind, sets, f))
+}
+
+fn write_clauses(clauses: &[Clause], sets: &SetNames, f: &mut Formatter) -> fmt::Result {
+    clauses.iter().try_for_each(|clause| f.write_char(' ').and_then(|()| write_clause(clause, sets, f)))
+}
+
+fn write_rule(rule: &Rule, sets: &SetNames, f: &mut Formatter) -> fmt::Result {
+    write!(f, "{}", rule.action)?;
+    write_clauses(&rule.clauses, sets, f)?;
+    if let Some(limit) = rule.limit {
+        write!(f, " {limit}")?;
+    }
+    if rule.log {
+        f.write_str(" log")?;
+    }
+    rule.name.iter().try_for_each(|name| write!(f, " name {}", quote(name)))
+}
+
+fn write_expectation(expectation: &Expectation, sets: &SetNames, f: &mut Formatter) -> fmt::Result {
+    write!(f, "expect {}", expectation.action)?;
+    write_clauses(&expectation.clauses, sets, f)
+}
+
+/// The whole policy, with a definition for each set that it uses.
+impl Display for Policy {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        self.annotated(|_| None).fmt(f)
+    }
+}
+
+impl Display for Rule {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write_rule(self, &SetNames::default(), f)
+    }
+}
+
+impl Display for Expectation {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write_expectation(self, &SetNames::default(), f)
+    }
+}
+
+impl Display for Clause {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write_clause(self, &SetNames::default(), f)
+    }
+}
+
+impl Display for Action {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        match self {
+            Self::Via(next_hop) => write!(f, "via {}", quote(next_hop)),
+            _ => f.pad(names::name_of(names::ACTIONS, self).unwrap_or_default()),
+        }
+    }
+}
+
+impl Display for Limit {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "limit {}/s", self.per_second)?;
+        if self.burst != self.per_second {
+            write!(f, " burst {}", self.burst)?;
+        }
+        f.write_str(if self.per_source { " per source" } else { "" })
+    }
+}
+
+/// `file:line`, safe for a terminal.
+impl Display for Origin {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "{}:{}", text::printable_path(&self.file), self.line)
+    }
+}

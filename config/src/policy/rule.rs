@@ -1,0 +1,273 @@
+//! Reads the parts of a rule: its action, its clauses and its modifiers.
+
+use std::mem::discriminant;
+use std::path::Path;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::item::{self, Kind};
+use super::lexer::{Lexer, Source, Token, expected};
+use super::sets::Sets;
+use super::{Action, Clause, Limit, Origin, Rule, Value, contradiction, names};
+use crate::Error;
+
+/// The one table of clauses. It defines how each is read, and `with_value!`, which reaches the value and
+/// the [`Kind`] of any clause whatever their type.
+macro_rules! clauses {
+    ($($keyword:literal => $variant:ident($kind:ident),)*) => {
+        /// In the order of normalised text.
+        pub(super) const CLAUSES: &[&str] = &[$($keyword),*];
+
+        impl Clause {
+            /// The word that the clause starts with.
+            pub fn keyword(&self) -> &'static str {
+                match self {
+                    $(Self::$variant(_) => $keyword,)*
+                }
+            }
+        }
+
+        /// Reads the clause that `keyword` starts, if it starts one.
+        fn clause(lexer: &mut Lexer, sets: &mut Sets, keyword: Token) -> Result<Option<Clause>, Error> {
+            $(if keyword.eq_ignore_ascii_case($keyword) {
+                return Ok(Some(Clause::$variant(value(lexer, sets, &item::$kind)?)));
+            })*
+            Ok(None)
+        }
+
+        macro_rules! with_value {
+            ($clause:expr, |$value:ident, $its_kind:ident| $body:expr) => {
+                match $clause {
+                    $(Clause::$variant($value) => {
+                        let $its_kind = &$crate::policy::item::$kind;
+                        $body
+                    })*
+                }
+            };
+        }
+        pub(super) use with_value;
+    };
+}
+
+clauses! {
+    "in" => In(INTERFACE),
+    "vlan" => Vlan(VLAN),
+    "mac" => Mac(MAC),
+    "family" => Family(FAMILY),
+    "proto" => Proto(PROTOCOL),
+    "from" => From(ADDRESS),
+    "to" => To(ADDRESS),
+    "sport" => Sport(PORT),
+    "dport" => Dport(PORT),
+    "icmp-type" => IcmpType(ICMP_TYPE),
+    "icmp-code" => IcmpCode(ICMP_CODE),
+    "flags" => Flags(FLAGS),
+    "ttl" => Ttl(TTL),
+    "dscp" => Dscp(DSCP),
+    "length" => Length(LENGTH),
+    "fragment" => Fragment(FRAGMENT),
+    "state" => State(STATE),
+}
+
+const MODIFIERS: &[&str] = &["name", "log", "limit"];
+
+/// The most packets a second, and the largest burst, that a limit may give.
+const MAX_RATE: u64 = 1_000_000_000;
+
+/// What users of other firewalls write, and what to tell them.
+const FOREIGN: names::Table<&str> = &[
+    ("allow", "did you mean `accept`?"),
+    ("pass", "did you mean `accept`?"),
+    ("permit", "did you mean `accept`?"),
+    ("deny", "did you mean `drop`?"),
+    ("block", "did you mean `drop`?"),
+    ("src", "did you mean `from`?"),
+    ("source", "did you mean `from`?"),
+    ("saddr", "did you mean `from`?"),
+    ("dst", "did you mean `to`?"),
+    ("destination", "did you mean `to`?"),
+    ("daddr", "did you mean `to`?"),
+    ("port", "did you mean `dport`, or `sport`?"),
+    ("protocol", "did you mean `proto`?"),
+    ("on", "did you mean `in`?"),
+    ("iif", "did you mean `in`?"),
+    ("iifname", "did you mean `in`?"),
+    ("iface", "did you mean `in`?"),
+    ("interface", "did you mean `in`?"),
+    ("comment", "did you mean `name`?"),
+    ("out", "packets are filtered as they come in, before their way out is known"),
+    ("not", "`not` goes after the clause's keyword, as in `from not 10.0.0.0/8`"),
+    ("burst", "write `limit N/s burst N per source`, in that order"),
+    ("per", "write `limit N/s burst N per source`, in that order"),
+    (",", "put several items in braces, as in `dport { 80, 443 }`"),
+    ("-", "write a range without spaces, as in `dport 8000-8099`"),
+    ("\\", "a statement takes one line; only a { list } may span lines"),
+];
+
+/// Whether `word` has a meaning of its own within a rule.
+pub(super) fn is_keyword(word: &str) -> bool {
+    let mut all = CLAUSES.iter().chain(MODIFIERS).chain(&["not"]).copied().chain(names::all(names::ACTIONS));
+    all.any(|keyword| keyword.eq_ignore_ascii_case(word))
+}
+
+/// Refuses `word`, which should have been `what`: one of `choices`.
+pub(super) fn unknown<'a>(word: Token, what: &str, choices: impl Iterator<Item = &'a str> + Clone) -> Error {
+    let error = expected(what, word);
+    match names::find(FOREIGN, word) {
+        Some(help) => error.with_help(help),
+        None if names::find(names::PROTOCOLS, word).is_some() => {
+            error.with_help(format!("did you mean `proto {word}`?"))
+        }
+        None => error
+            .with_help(format!("the choices are {}", choices.clone().collect::<Vec<_>>().join(", ")))
+            .suggesting(word, choices),
+    }
+}
+
+/// The action that `word` starts, if it starts one.
+pub(super) fn action(lexer: &mut Lexer, word: Token) -> Result<Option<Action>, Error> {
+    if word.eq_ignore_ascii_case("via") {
+        return Ok(Some(Action::Via(lexer.string("a next hop")?.1.into())));
+    }
+    Ok(names::find(names::ACTIONS, word))
+}
+
+/// Reads clauses and modifiers up to the end of the line.
+pub(super) fn rule(
+    lexer: &mut Lexer,
+    sets: &mut Sets,
+    action: Action,
+    origin: Origin,
+) -> Result<Rule, Error> {
+    let mut rule = Rule { action, clauses: Vec::new(), name: None, log: false, limit: None, origin };
+    let mut clauses = SmallVec::<[Clause; 8]>::new();
+    let mut keywords = SmallVec::<[Token; 8]>::new();
+    loop {
+        let word = lexer.next();
+        let repeated = if word.is_empty() {
+            break;
+        } else if let Some(clause) = clause(lexer, sets, word)? {
+            let repeated = clauses.iter().any(|other| discriminant(other) == discriminant(&clause));
+            clauses.push(clause);
+            keywords.push(word);
+            repeated
+        } else {
+            modifier(lexer, word, &mut rule)?
+        };
+        if repeated {
+            let error = Error::about(word, "comes twice in this rule");
+            let help = "each clause and modifier comes once; a clause takes several items as a { list }";
+            return Err(lexer.blame(word, error.with_help(help)));
+        }
+    }
+    rule.clauses = clauses.into_vec();
+    match contradiction(&rule.clauses) {
+        Some(found) => {
+            Err(lexer.blame(keywords[found.clause], Error::new(found.cause).with_help(found.help)))
+        }
+        None => Ok(rule),
+    }
+}
+
+/// Reads the modifier that `word` starts, and tells whether the rule had it already.
+fn modifier(lexer: &mut Lexer, word: Token, rule: &mut Rule) -> Result<bool, Error> {
+    match word.to_ascii_lowercase().as_str() {
+        "name" => Ok(rule.name.replace(lexer.string("a name")?.1.into()).is_some()),
+        "log" => Ok(std::mem::replace(&mut rule.log, true)),
+        "limit" if rule.action == Action::Accept => Ok(rule.limit.replace(limit(lexer)?).is_some()),
+        "limit" => {
+            let help = "a limit accepts up to its rate and drops the rest";
+            Err(lexer.blame(word, Error::new("`limit` goes only with `accept`").with_help(help)))
+        }
+        _ => {
+            let choices = CLAUSES.iter().chain(MODIFIERS).copied();
+            Err(lexer.blame(word, unknown(word, "a clause or a modifier", choices)))
+        }
+    }
+}
+
+fn limit(lexer: &mut Lexer) -> Result<Limit, Error> {
+    let count = |text: &str| item::number(text).filter(|count| (1..=MAX_RATE).contains(count));
+    let refuse = |lexer: &Lexer, what, token| {
+        let help = format!("write `limit N/s [burst N] [per source]`, with N from 1 to {MAX_RATE}");
+        lexer.blame(token, expected(what, token).with_help(help))
+    };
+    let rate = lexer.next();
+    let per_second = rate
+        .split_once('/')
+        .filter(|(_, unit)| ["s", "sec", "second"].iter().any(|known| known.eq_ignore_ascii_case(unit)))
+        .and_then(|(packets, _)| count(packets))
+        .ok_or_else(|| refuse(lexer, "packets a second", rate))?;
+    let mut burst = per_second;
+    if lexer.take("burst") {
+        let token = lexer.next();
+        burst = count(token).ok_or_else(|| refuse(lexer, "a number of packets", token))?;
+    }
+    let per_source = lexer.take("per");
+    if per_source && !lexer.take("source") {
+        let token = lexer.next();
+        return Err(refuse(lexer, "`source`", token));
+    }
+    Ok(Limit { per_second: per_second as u32, burst: burst as u32, per_source })
+}
+
+fn value<T>(lexer: &mut Lexer, sets: &mut Sets, kind: &Kind<T>) -> Result<Value<T>, Error>
+where
+    T: Clone + Send + Sync + 'static,
+{
+    let mut token = lexer.next();
+    let negated = token.eq_ignore_ascii_case("not");
+    if negated {
+        token = lexer.next();
+    }
+    let item = |lexer: &Lexer, sets: &Sets, token: Token| {
+        (kind.parse)(token).map_err(|error| {
+            let error = match token {
+                _ if sets.has(token) => error.with_help(format!("did you mean `@{token}`?")),
+                _ if token.starts_with('!') => error.with_help("write `not` before the value to negate it"),
+                _ => error,
+            };
+            lexer.blame(token, error)
+        })
+    };
+    let (set, items): (_, Arc<[T]>) = match token {
+        "" | "}" | "," | "=" => return Err(lexer.blame(token, expected(kind.what, token))),
+        "{" => {
+            let mut items = Vec::new();
+            while let Some(token) = lexer.next_in_list(token)? {
+                if token.starts_with('@') {
+                    let error = Error::new("a list within a rule cannot hold a set")
+                        .with_help("give the union a name: set both = { @one, @other }");
+                    return Err(lexer.blame(token, error));
+                }
+                items.push(item(lexer, sets, token)?);
+            }
+            if items.is_empty() {
+                return Err(lexer.blame(token, Error::new("this list is empty")));
+            }
+            (None, items.into())
+        }
+        _ if token.starts_with('@') => {
+            let (name, items) = sets.items(lexer, token, kind)?;
+            (Some(name), items)
+        }
+        _ => (None, Arc::new([item(lexer, sets, token)?])),
+    };
+    Ok(Value { negated, set, items })
+}
+
+/// Reads one line of clauses, without sets or modifiers. `label` stands for the file in errors.
+pub fn parse_clauses(text: &str, label: &Path) -> Result<Vec<Clause>, Error> {
+    let source = Source { path: label.into(), text: Arc::new(text.replace('\n', " ")) };
+    let mut lexer = Lexer::new(&source);
+    let mut clauses = Vec::new();
+    loop {
+        let word = lexer.next();
+        match clause(&mut lexer, &mut Sets::default(), word)? {
+            Some(clause) => clauses.push(clause),
+            None if word.is_empty() => return Ok(clauses),
+            None => return Err(lexer.blame(word, unknown(word, "a clause", CLAUSES.iter().copied()))),
+        }
+    }
+}
