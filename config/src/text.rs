@@ -176,12 +176,11 @@ pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) ->
     }
     let word = word.to_lowercase();
     let distances = candidates.into_iter().map(|candidate| {
-        (
-            strsim::osa_distance(&word, &candidate.to_lowercase()),
-            word.len().abs_diff(candidate.len()),
-            candidate,
-        )
+        let lower = candidate.to_lowercase();
+        // People seldom get the first letter wrong.
+        let starts_otherwise = lower.chars().next() != word.chars().next();
+        (strsim::osa_distance(&word, &lower), starts_otherwise, candidate)
     });
-    let (distance, _, best) = distances.min_by_key(|&(distance, lengths, _)| (distance, lengths))?;
+    let (distance, _, best) = distances.min_by_key(|&(distance, start, _)| (distance, start))?;
     (distance <= word.len().div_ceil(3) && distance < word.len()).then_some(best)
 }

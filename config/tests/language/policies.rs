@@ -47,16 +47,15 @@ set nothing = { }
 
 accept proto tcp from @office dport 22 log
 drop to not @nothing name "\u{1b}[2J\n\\"
-reject in not { "log", "a\u{2a}", "x+*", * } vlan 0-4095 mac { none, 02:00:00:00:00:01-02:00:00:00:00:09 }
+reject in not { "log", "a\u{2a}", eth* } vlan 0-4095 mac { none, 02:00:00:00:00:01-02:00:00:00:00:09 }
 accept proto icmpv6 icmp-type { 130-137, 143 } icmp-code not 0 limit 5/s
 drop icmp-type { icmp:40, icmpv6:200-201, redirect } family ipv4
 drop flags not { fin,syn/fin,syn, rst/rst } ttl 0-1 dscp 46 length 1500-65575 fragment not later
 via "a" to { 10.0.0.1-10.0.0.6, ::ffff:1.2.3.4, 0.0.0.0/0 } state { new, related } proto { 7, 200-210 }
 
 expect drop from not @office
-"#
-    .replace(", * }", " }");
-    assert_eq!(load(&[("p", &text)]).unwrap().to_string(), text);
+"#;
+    assert_eq!(load(&[("p", text)]).unwrap().to_string(), text);
 }
 
 #[test]
