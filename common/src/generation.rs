@@ -11,6 +11,16 @@ pub const VERSION: u32 = 1;
 /// How many limits the rules that log are spread over, so that a flood on one does not silence the rest.
 pub const LOG_LIMITS: usize = 64;
 
+/// A part of the programs that only some policies need, as a bit of a load-time constant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Feature {
+    Limit = 1,
+    LimitPerSource = 2,
+    Log = 4,
+    Reject = 8,
+}
+
 /// The memory that a generation's programs share with the daemon.
 #[derive(Debug)]
 #[repr(C)]

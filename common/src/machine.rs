@@ -2,7 +2,9 @@
 
 #[cfg(target_arch = "bpf")]
 use core::arch::asm;
-use core::sync::atomic::{AtomicU64, Ordering};
+use core::sync::atomic::AtomicU64;
+#[cfg(not(target_arch = "bpf"))]
+use core::sync::atomic::Ordering;
 
 /// Returns `value`, while hiding from the eBPF compiler what it knows about it.
 ///
@@ -14,10 +16,21 @@ pub fn opaque(value: u64) -> u64 {
     let value = {
         let mut value = value;
         // SAFETY: there is no instruction.
-        unsafe { asm!("/* {0} */", inout(reg) value, options(pure, nomem, nostack)) };
+        unsafe { asm!("/* {0} */", inout(reg) value, options(nomem, nostack)) };
         value
     };
     value
+}
+
+/// Has the eBPF compiler store `value` now, instead of keeping its parts in registers that it lacks.
+#[inline(always)]
+pub fn settle<T>(value: &mut T) {
+    #[cfg(target_arch = "bpf")]
+    // SAFETY: there is no instruction.
+    unsafe {
+        asm!("/* {0} */", in(reg) core::ptr::from_mut(value), options(nostack));
+    }
+    let _ = value;
 }
 
 /// A word that several CPUs, and the daemon, read and write at once.
@@ -33,11 +46,21 @@ impl Word {
 
     #[inline(always)]
     pub fn get(&self) -> u64 {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: the word is borrowed. Plain loads are atomic in eBPF, which has no other kind on Linux 6.1.
+        return unsafe { self.0.as_ptr().read_volatile() };
+        #[cfg(not(target_arch = "bpf"))]
         self.0.load(Ordering::Relaxed)
     }
 
     #[inline(always)]
     pub fn set(&self, value: u64) {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: as for `get`.
+        unsafe {
+            self.0.as_ptr().write_volatile(value)
+        };
+        #[cfg(not(target_arch = "bpf"))]
         self.0.store(value, Ordering::Relaxed);
     }
 

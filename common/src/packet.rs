@@ -5,6 +5,7 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use crate::counters::Count;
 use crate::field::{Class, Family, Field, FieldSet, State};
 use crate::key::Key;
+use crate::machine::settle;
 
 /// IP protocol numbers.
 pub mod protocol {
@@ -209,9 +210,17 @@ impl Packet {
     /// A key that holds at least `fields`.
     #[inline(always)]
     pub fn key(&self, fields: FieldSet, interface: u16, state: State) -> Key {
+        let mut key = Key::default();
+        self.pack(fields, interface, state, &mut key);
+        key
+    }
+
+    /// [`Packet::key`] into a `key` that is zero, for programs with a small stack.
+    #[inline(always)]
+    pub fn pack(&self, fields: FieldSet, interface: u16, state: State, key: &mut Key) {
         match self.family {
-            Family::V4 => key(self, Family::V4, fields, interface, state),
-            Family::V6 => key(self, Family::V6, fields, interface, state),
+            Family::V4 => pack(self, Family::V4, fields, interface, state, key),
+            Family::V6 => pack(self, Family::V6, fields, interface, state, key),
         }
     }
 
@@ -274,22 +283,30 @@ impl Fields for Packet {
     }
 }
 
-/// Packs the five-tuple, and of the other fields those in `fields`.
+/// Packs into a `key` that is zero the five-tuple, and of the other fields those in `fields`.
 ///
 /// In the kernel `fields` is a load-time constant, so the verifier removes what a policy does not use.
 #[inline(always)]
-pub(crate) fn key(from: &impl Fields, family: Family, fields: FieldSet, interface: u16, state: State) -> Key {
-    let mut key = Key::default();
+pub(crate) fn pack(
+    from: &impl Fields,
+    family: Family,
+    fields: FieldSet,
+    interface: u16,
+    state: State,
+    key: &mut Key,
+) {
     macro_rules! pack {
         (always $($field:ident),+) => { $(key.set(Field::$field, family, from.get(Field::$field));)+ };
         (if_used $($field:ident),+) => {
             if fields.0 & ($(1 << Field::$field as u32)|+) != 0 {
                 pack!(always $($field),+);
+                settle(key);
             }
         };
     }
     pack!(always Protocol, Source, Destination, SourcePort, DestinationPort);
     key.set(Field::State, family, state as u128);
+    settle(key);
     if fields.0 & !ALWAYS_PACKED.0 != 0 {
         if fields.contains(Field::Interface) {
             key.set(Field::Interface, family, interface.into());
@@ -300,7 +317,6 @@ pub(crate) fn key(from: &impl Fields, family: Family, fields: FieldSet, interfac
         pack!(if_used Ttl, Length, Dscp);
         pack!(if_used Mac);
     }
-    key
 }
 
 const ALWAYS_PACKED: FieldSet = FieldSet(0)

@@ -130,7 +130,7 @@ impl<'a> Plain<'a> {
             _ => return None,
         };
         let end = u64::from(ip_offset + plain.length);
-        let needs = &NEEDS[family as usize][plain.get(Field::Protocol) as usize];
+        let needs = &NEEDS[family as usize][usize::from(plain.get(Field::Protocol) as u8)];
         if end > size
             || end < u64::from(transport) + u64::from(needs.header_len)
             || family == Family::V6 && needs.header_len == 0
@@ -153,11 +153,11 @@ impl<'a> Plain<'a> {
         self.length
     }
 
-    /// Like [`Packet::key`], except that transport fields which the protocol lacks hold whatever bytes
+    /// Like [`Packet::pack`], except that transport fields which the protocol lacks hold whatever bytes
     /// lie in their place. No rule can tell, since each clause on them also names the protocols.
     #[inline(always)]
-    pub fn key(&self, fields: FieldSet, interface: u16, state: State) -> Key {
-        packet::key(self, self.family, fields, interface, state)
+    pub fn pack(&self, fields: FieldSet, interface: u16, state: State, key: &mut Key) {
+        packet::pack(self, self.family, fields, interface, state, key);
     }
 
     /// Fills a `packet` that is [empty](Packet::EMPTY).

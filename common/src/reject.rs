@@ -23,7 +23,7 @@ pub struct Answer {
 
 /// Whether `packet` may be answered at all: it is between two single hosts, and no complaint itself.
 #[inline(always)]
-pub fn is_answerable(packet: &Packet) -> bool {
+pub fn is_answerable(frame: &impl Frame, packet: &Packet) -> bool {
     let is_complaint = match (packet.transport(), packet.family) {
         (Transport::Tcp, _) => packet.tcp_flags & RST != 0,
         // Redirects, and types that may be errors for all we know.
@@ -37,6 +37,14 @@ pub fn is_answerable(packet: &Packet) -> bool {
         && packet.fragment != Fragment::Later
         && is_host(packet.source, packet.family)
         && is_host(packet.destination, packet.family)
+        && (packet.ip_offset == 0 || is_between_stations(frame))
+}
+
+/// Whether neither Ethernet address is that of a group. This also tells a subnet's broadcast address.
+#[inline(always)]
+fn is_between_stations(frame: &impl Frame) -> bool {
+    let mut addresses = [0; 7];
+    frame.read(0, &mut addresses) && (addresses[0] | addresses[6]) & 1 == 0
 }
 
 #[inline(always)]
@@ -48,8 +56,7 @@ fn is_host(address: Address, family: Family) -> bool {
 }
 
 impl Answer {
-    /// Composes the answer to `packet`, which lies in `frame` and [is answerable](is_answerable). `None`
-    /// if the frame was sent to or from a group of stations.
+    /// Composes the answer to `packet`, which lies in `frame` and [is answerable](is_answerable).
     #[inline(always)]
     pub fn compose(&mut self, frame: &impl Frame, packet: &Packet) -> Option<()> {
         self.turn_link_header(frame, packet)?;
@@ -105,7 +112,7 @@ impl Answer {
         let read = frame.read(0, self.link.get_mut(..len)?)
             && frame.read(6, &mut self.link[..6])
             && frame.read(0, &mut self.link[6..12]);
-        (read && (self.link[0] | self.link[6]) & 1 == 0).then_some(())
+        read.then_some(())
     }
 
     /// As RFC 9293 has a closed port answer.

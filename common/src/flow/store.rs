@@ -98,7 +98,7 @@ impl Bucket {
     fn ways(&self, test: impl Fn(u64) -> u64) -> u64 {
         let mut found = 0;
         for way in 0..WAYS {
-            found |= opaque(test(self.statuses[way].get())) >> 63 << way;
+            found = opaque(found | opaque(test(self.statuses[way].get())) >> 63 << way);
         }
         found
     }

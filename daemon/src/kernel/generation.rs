@@ -1,0 +1,271 @@
+//! One policy in the kernel: its table and counters, and programs that are specialised for it.
+
+use std::fmt;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::path::Path;
+use std::sync::Arc;
+
+use aya::Ebpf;
+use aya::maps::{MapData, MapType};
+use aya::programs::{Program, ProgramError};
+use inplay_common::field::Field;
+use inplay_common::flow::Zone;
+use inplay_common::generation::{self, Device, Feature, LinkSlot, Shared};
+use inplay_common::limit::Rate;
+use inplay_common::reject::Answer;
+use inplay_config::policy::Action;
+
+use super::limits::Limits;
+use super::link::{self, Value};
+use super::map::{self, Array};
+use super::{Counters, Error, FlowTable, LinkCounts, Log, Options, root_cause};
+use crate::compile::{Compiled, Interfaces};
+
+/// Where a program runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Hook {
+    Xdp,
+    /// The same filter at TC ingress.
+    Ingress,
+    /// Records flows at TC egress.
+    Egress,
+}
+
+impl Hook {
+    fn program(self) -> &'static str {
+        match self {
+            Self::Xdp => "inplay_xdp",
+            Self::Ingress => "inplay_ingress",
+            Self::Egress => "inplay_egress",
+        }
+    }
+}
+
+impl fmt::Display for Hook {
+    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(match self {
+            Self::Xdp => "XDP",
+            Self::Ingress => "TC ingress",
+            Self::Egress => "TC egress",
+        })
+    }
+}
+
+/// What the programs need to know about a device that they run on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attachment<'a> {
+    /// The name that `in` matches: for a member of a bond, the bond's.
+    pub name: &'a str,
+    /// Whether frames start with an Ethernet header.
+    pub ethernet: bool,
+    /// Whether the device takes VLAN tags off before the filter sees them. Flows then ignore the VLAN.
+    pub hides_tags: bool,
+    /// Interfaces of one group share their flows, on all VLANs.
+    pub flow_group: Option<&'a str>,
+}
+
+impl<'a> Attachment<'a> {
+    pub fn ethernet(name: &'a str) -> Self {
+        Self { name, ethernet: true, hides_tags: false, flow_group: None }
+    }
+}
+
+/// Dropping it leaves alone the programs that are attached or pinned, and their maps.
+pub struct Generation {
+    programs: Ebpf,
+    counters: Arc<Counters>,
+    interfaces: Interfaces,
+    log: Option<Log>,
+    rejects: bool,
+    /// The maps that programs which are not verified yet name by descriptor.
+    _maps: Vec<OwnedFd>,
+}
+
+impl Generation {
+    /// With `flows`, the egress program records flows even if the policy has no `state`.
+    pub fn load(compiled: &Compiled, options: &Options, flows: Option<&FlowTable>) -> Result<Self, Error> {
+        if compiled.fields.contains(Field::State) && flows.is_none() {
+            return Err(Error::NoFlowTable);
+        }
+        let (policy, words) = (&compiled.policy, compiled.table.words());
+        let ranks = compiled.lowered.ranks.len() as u32;
+        let rejects =
+            policy.default == Action::Reject || policy.rules.iter().any(|rule| rule.action == Action::Reject);
+        let logs = policy.rules.iter().any(|rule| rule.log);
+
+        let table = create_table(words)?;
+        let Limits { count: limiter_count, limiters, limiter_of_rank, sources } = Limits::create(compiled)?;
+        let shared = create_shared(ranks, limiter_count, options, flows)?;
+        let counters = Counters::create(shared, limiters, ranks, limiter_count)?;
+        let ring = logs.then(|| map::create("log", MapType::RingBuf, 0, 0, Log::BYTES)).transpose()?;
+        let answers = rejects
+            .then(|| map::create("answers", MapType::PerCpuArray, 4, size_of::<Answer>(), 1))
+            .transpose()?;
+        let features = [
+            (Feature::Limit, limiter_count > 0),
+            (Feature::LimitPerSource, sources.is_some()),
+            (Feature::Log, logs),
+            (Feature::Reject, rejects),
+        ];
+        let features = features.iter().map(|(feature, used)| if *used { *feature as u64 } else { 0 }).sum();
+
+        let keep = |fd: Option<BorrowedFd>| {
+            fd.map(|fd| fd.try_clone_to_owned())
+                .transpose()
+                .map_err(|cause| Error::System { verb: "keep a map open", cause })
+        };
+        let fd = |map: Option<&MapData>| keep(map.map(|map| map.fd().as_fd()));
+        let maps = [
+            ("FLOWS", keep(flows.map(FlowTable::fd))?),
+            ("LIMITER_OF_RANK", fd(Some(&limiter_of_rank))?),
+            ("SOURCES", fd(sources.as_ref())?),
+            ("LOG", fd(ring.as_ref())?),
+            ("ANSWERS", fd(answers.as_ref())?),
+        ];
+        let table = fd(Some(&table))?;
+        let mut symbols = vec![
+            ("TABLE_BYTES", Value::Constant(size_of_val(words) as u64)),
+            ("MAX_STEPS", Value::Constant(compiled.table.max_steps().into())),
+            ("FIELDS", Value::Constant(compiled.fields.0.into())),
+            ("FEATURES", Value::Constant(features)),
+            ("RANKS", Value::Constant(ranks.into())),
+            ("LIMITER_COUNT", Value::Constant(limiter_count.into())),
+            ("FLOW_BUCKETS", Value::Constant(flows.map_or(0, |flows| flows.buckets().len() as u64))),
+            ("SHARED", Value::Contents(counters.shared.as_fd())),
+            ("COUNTERS", Value::Map(Some(counters.rows.as_fd()))),
+            ("LIMITERS", Value::Map(Some(counters.limiters.as_fd()))),
+        ];
+        symbols.extend(table.iter().map(|table| ("TABLE", Value::Contents(table.as_fd()))));
+        symbols.extend(maps.iter().map(|(name, map)| (*name, Value::Map(map.as_ref().map(AsFd::as_fd)))));
+        let programs = link::link(&symbols)?;
+
+        Ok(Self {
+            programs,
+            counters: Arc::new(counters),
+            interfaces: compiled.lowered.interfaces.clone(),
+            log: ring.map(Log::new).transpose()?,
+            rejects,
+            _maps: maps.into_iter().filter_map(|(_, map)| map).chain(table).collect(),
+        })
+    }
+
+    /// The program for `hook`, which the kernel verifies when it is first asked for.
+    pub fn program(&mut self, hook: Hook) -> Result<BorrowedFd<'_>, Error> {
+        let program: &Program = self.verified(hook)?;
+        program.fd().map(AsFd::as_fd).map_err(|error| refusal(hook, &error))
+    }
+
+    pub(super) fn verified(&mut self, hook: Hook) -> Result<&mut Program, Error> {
+        let missing = || Error::Object(format!("it has no {hook} program"));
+        let program = self.programs.program_mut(hook.program()).ok_or_else(missing)?;
+        if program.fd().is_err() {
+            let loaded = match program {
+                Program::Xdp(program) => program.load(),
+                Program::SchedClassifier(program) => program.load(),
+                _ => return Err(missing()),
+            };
+            loaded.map_err(|error| refusal(hook, &error))?;
+        }
+        Ok(program)
+    }
+
+    /// Tells the programs about a device, before they are attached to it, or that it has changed.
+    pub fn assign(&self, ifindex: u32, attachment: &Attachment) -> Result<(), Error> {
+        let slot = self.slot(ifindex, ifindex).or_else(|| self.slot(ifindex, 0));
+        let slot = slot.ok_or_else(|| Error::TooManyInterfaces(attachment.name.into()))?;
+        let entry = &self.counters.shared().links[slot.0 as usize];
+        let mut name = [0; 16];
+        name.iter_mut().zip(attachment.name.bytes()).for_each(|(to, byte)| *to = byte);
+        entry
+            .name
+            .iter()
+            .zip(name.as_chunks().0)
+            .for_each(|(word, bytes)| word.set(u64::from_ne_bytes(*bytes)));
+        entry.zone.set(Zone::of(attachment.flow_group.unwrap_or(attachment.name)).0);
+        let merges_vlans = attachment.hides_tags || attachment.flow_group.is_some();
+        let device =
+            Device::new(ifindex, self.interfaces.id(attachment.name).0, attachment.ethernet, merges_vlans);
+        // Another thread may have taken the slot for another device.
+        let old = entry.device();
+        if [0, ifindex].contains(&old.ifindex()) && entry.device.replace(old.0, device.0) {
+            Ok(())
+        } else {
+            self.assign(ifindex, attachment)
+        }
+    }
+
+    /// Forgets a device, and returns what was counted for it.
+    pub fn release(&self, ifindex: u32) -> LinkCounts {
+        let Some(slot) = self.slot(ifindex, ifindex) else { return LinkCounts::default() };
+        self.counters.shared().links[slot.0 as usize].device.set(0);
+        self.counters.take_link(slot)
+    }
+
+    /// The first of the slots for `ifindex` that holds the device `holder`, which is zero if it is free.
+    fn slot(&self, ifindex: u32, holder: u32) -> Option<LinkSlot> {
+        let mut slots = (0..LinkSlot::PROBES).map(|attempt| LinkSlot::probe(ifindex, attempt));
+        slots.find(|slot| self.counters.shared().links[slot.0 as usize].device().ifindex() == holder)
+    }
+
+    pub fn counters(&self) -> Arc<Counters> {
+        self.counters.clone()
+    }
+
+    /// Pins the counters in `directory`, on a BPF file system, for [`Counters::open`].
+    pub fn pin(&self, directory: &Path) -> Result<(), Error> {
+        self.counters.pin(directory)
+    }
+
+    /// The log, once, if some rule has `log`.
+    pub fn take_log(&mut self) -> Option<Log> {
+        self.log.take()
+    }
+
+    /// Whether the programs may send answers.
+    pub fn rejects(&self) -> bool {
+        self.rejects
+    }
+}
+
+fn create_table(words: &[u64]) -> Result<MapData, Error> {
+    let mut table = Array::create("table", size_of_val(words), 1)?;
+    // SAFETY: these are integers, and the map is new.
+    unsafe { table.view_mut() }.copy_from_slice(words);
+    table.freeze()
+}
+
+fn create_shared(
+    ranks: u32,
+    limiters: u32,
+    options: &Options,
+    flows: Option<&FlowTable>,
+) -> Result<Array, Error> {
+    let mut array = Array::create("shared", size_of::<Shared>(), 1)?;
+    // SAFETY: it consists of integers, and the map is new.
+    let shared = unsafe { &mut array.view_mut::<Shared>()[0] };
+    (shared.version, shared.ranks, shared.limiters) = (generation::VERSION, ranks, limiters);
+    shared.hasher = flows.map(FlowTable::hasher).unwrap_or_default();
+    shared.timers = options.timers();
+    let a_second_of = |rate| Rate::new(rate, rate);
+    shared.rule_log_rate = a_second_of(options.log_rate);
+    shared.total_log_rate = a_second_of(options.log_rate.saturating_mul(10));
+    shared.reject_rate = a_second_of(options.reject_rate);
+    Ok(array)
+}
+
+/// Keeps the end of the verifier's log, which says what it objects to.
+fn refusal(hook: Hook, error: &ProgramError) -> Error {
+    const LINES: usize = 40;
+    let cause = match error {
+        ProgramError::LoadError { io_error, .. } if io_error.raw_os_error() == Some(libc::EPERM) => {
+            return Error::NotPermitted;
+        }
+        ProgramError::LoadError { io_error, verifier_log } => {
+            let log = verifier_log.to_string();
+            let lines: Vec<_> = log.lines().collect();
+            format!("{io_error}\n{}", lines[lines.len().saturating_sub(LINES)..].join("\n"))
+        }
+        other => root_cause(other).to_string(),
+    };
+    Error::Refused { hook, cause }
+}

@@ -1,0 +1,148 @@
+//! Maps whose sizes depend on the policy, and arrays that are shared with the kernel through memory.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::path::Path;
+
+use aya::maps::{MapData, MapType};
+use memmap2::{MmapOptions, MmapRaw};
+
+use super::{Error, root_cause};
+
+const MAP_CREATE: libc::c_int = 0;
+const MAP_FREEZE: libc::c_int = 22;
+const MMAPABLE: u32 = 1 << 10;
+
+/// The start of the kernel's `bpf_attr` for [`MAP_CREATE`].
+#[derive(Default)]
+#[repr(C)]
+struct Definition {
+    kind: u32,
+    key_size: u32,
+    value_size: u32,
+    entries: u32,
+    flags: u32,
+    inner_map: u32,
+    numa_node: u32,
+    name: [u8; 16],
+}
+
+/// aya can make a map only of a value size that is known when the daemon is compiled.
+pub fn create(
+    name: &'static str,
+    kind: MapType,
+    key_size: usize,
+    value_size: usize,
+    entries: u32,
+) -> Result<MapData, Error> {
+    let failed = |cause: io::Error| match cause.kind() {
+        io::ErrorKind::PermissionDenied => Error::NotPermitted,
+        _ => Error::Map { name, bytes: value_size.max(1) as u64 * u64::from(entries), cause },
+    };
+    let mut definition = Definition {
+        kind: kind as u32,
+        key_size: key_size as u32,
+        value_size: value_size.try_into().unwrap_or(u32::MAX),
+        entries,
+        flags: if kind == MapType::Array { MMAPABLE } else { 0 },
+        ..Definition::default()
+    };
+    definition.name[..15]
+        .iter_mut()
+        .zip("inplay_".bytes().chain(name.bytes()))
+        .for_each(|(to, byte)| *to = byte);
+    let fd = bpf(MAP_CREATE, &definition).map_err(failed)?;
+    // SAFETY: the kernel has just opened this descriptor for us.
+    MapData::from_fd(unsafe { OwnedFd::from_raw_fd(fd) }).map_err(|error| failed(root_cause(&error)))
+}
+
+fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<libc::c_int> {
+    // SAFETY: for this module's commands the kernel only reads the attributes, which hold no pointers.
+    let result =
+        unsafe { libc::syscall(libc::SYS_bpf, command, std::ptr::from_ref(attributes), size_of::<T>()) };
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as libc::c_int) }
+}
+
+/// An array map and its memory. It starts on a page, and is zero at first.
+#[derive(Debug)]
+pub struct Array {
+    map: MapData,
+    memory: MmapRaw,
+    value_size: usize,
+}
+
+impl Array {
+    /// `value_size` is a multiple of eight, or the kernel would pad the values.
+    pub fn create(name: &'static str, value_size: usize, entries: u32) -> Result<Self, Error> {
+        let map = create(name, MapType::Array, size_of::<u32>(), value_size, entries)?;
+        let bytes = value_size as u64 * u64::from(entries);
+        Self::mapped(map, value_size, entries).map_err(|cause| Error::Map { name, bytes, cause })
+    }
+
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let failed = |cause| Error::Pin { verb: "open", path: path.into(), cause };
+        let map = MapData::from_pin(path).map_err(|error| failed(root_cause(&error)))?;
+        let info = map.info().map_err(|error| failed(root_cause(&error)))?;
+        if info.map_type().ok() != Some(MapType::Array) || info.map_flags() & MMAPABLE == 0 {
+            return Err(Error::Format(path.into()));
+        }
+        Self::mapped(map, info.value_size() as usize, info.max_entries()).map_err(failed)
+    }
+
+    fn mapped(map: MapData, value_size: usize, entries: u32) -> io::Result<Self> {
+        let memory =
+            MmapOptions::new().len(value_size * entries as usize).map_raw(map.fd().as_fd().as_raw_fd())?;
+        Ok(Self { map, memory, value_size })
+    }
+
+    pub fn pin(&self, path: &Path) -> Result<(), Error> {
+        self.map.pin(path).map_err(|error| Error::Pin {
+            verb: "pin",
+            path: path.into(),
+            cause: root_cause(&error),
+        })
+    }
+
+    pub fn value_size(&self) -> usize {
+        self.value_size
+    }
+
+    /// # Safety
+    ///
+    /// Any bytes must be a valid `T`, and whatever the kernel changes in it must be atomic.
+    pub unsafe fn view<T>(&self) -> &[T] {
+        // SAFETY: the memory is aligned to a page and lives as long as `self`; the rest is promised.
+        unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.memory.len() / size_of::<T>()) }
+    }
+
+    /// # Safety
+    ///
+    /// Any bytes must be a valid `T`, and no program may have the map yet.
+    pub unsafe fn view_mut<T>(&mut self) -> &mut [T] {
+        // SAFETY: as for `view`, and nothing else reaches the memory.
+        unsafe {
+            std::slice::from_raw_parts_mut(
+                self.memory.as_mut_ptr().cast(),
+                self.memory.len() / size_of::<T>(),
+            )
+        }
+    }
+
+    /// Gives up the memory, and has the kernel refuse any later write from a process.
+    pub fn freeze(self) -> Result<MapData, Error> {
+        drop(self.memory);
+        match bpf(MAP_FREEZE, &self.map.fd().as_fd().as_raw_fd()) {
+            // A child that another thread has just forked holds the memory until it executes.
+            Err(cause) if cause.raw_os_error() != Some(libc::EBUSY) => {
+                Err(Error::System { verb: "freeze a map", cause })
+            }
+            _ => Ok(self.map),
+        }
+    }
+}
+
+impl AsFd for Array {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.map.fd().as_fd()
+    }
+}

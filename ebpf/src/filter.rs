@@ -1,0 +1,175 @@
+//! Judges an arriving frame.
+//!
+//! The entry point handles a plain packet whose rule only accepts or drops, without a call. All else goes
+//! on to [`conclude`].
+
+use inplay_common::counters::{Count, DropReason, Event, Fate};
+use inplay_common::decision::{Action, Decision};
+use inplay_common::field::{Class, Family, Field, State};
+use inplay_common::frame::{ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Unjudged};
+use inplay_common::generation::{Feature, LinkSlot};
+use inplay_common::key::Key;
+use inplay_common::machine::opaque;
+use inplay_common::packet::Packet;
+use inplay_common::plain::Plain;
+use inplay_common::table::Leaf;
+
+use crate::hook::Hook;
+use crate::tally::Tally;
+use crate::{linked, modifiers, read};
+
+/// In place of the value of a decision's leaf.
+const UNDECIDED: u32 = u32::MAX;
+
+#[inline(always)]
+pub fn filter<H: Hook>(hook: H) -> i32 {
+    let mut decided = UNDECIDED;
+    if let Some((decision, slot, length)) = decide_plain(hook) {
+        if decision.is_plain() {
+            let Some(tally) = Tally::of_this_cpu() else { return H::DROP };
+            let accepted = opaque(u64::from(decision.leaf().value() & 1));
+            tally.plain(decision.rank(), slot, accepted, Count::one(length));
+            return H::DROP + accepted as i32 * (H::PASS - H::DROP);
+        }
+        decided = decision.leaf().value();
+    }
+    let mut packet = Packet::EMPTY;
+    hook.call_conclude(decided, &mut packet)
+}
+
+/// The decision for a plain packet in an untagged Ethernet frame, its device's slot and its length.
+#[inline(always)]
+fn decide_plain(hook: impl Hook) -> Option<(Decision, LinkSlot, u32)> {
+    let ifindex = hook.ifindex();
+    let slot = LinkSlot::probe(ifindex, 0);
+    let device = linked::shared().links[slot.0 as usize].device();
+    if device.ifindex() != ifindex || !device.is_ethernet() || hook.is_merged() {
+        return None;
+    }
+    let vlan = if linked::fields().contains(Field::Vlan) { hook.tag().unwrap_or(0) & 0xfff } else { 0 };
+    let window = hook.window();
+    let size = hook.least_size(window);
+    let mut key = Key::default();
+    macro_rules! take {
+        ($family:expr) => {{
+            let plain = Plain::new(window, size, $family, ETHERNET_LEN, vlan)?;
+            plain.pack(linked::fields(), device.interface(), State::Unknown, &mut key);
+            ($family, plain.length())
+        }};
+    }
+    let (family, length) = match window.u16(ETHERNET_LEN - 2)? {
+        ETHERTYPE_IPV4 => take!(Family::V4),
+        ETHERTYPE_IPV6 => take!(Family::V6),
+        _ => return None,
+    };
+    Some((walk(Class { family, later_fragment: false }, &key)?, slot, length))
+}
+
+#[inline(always)]
+fn walk(class: Class, key: &Key) -> Option<Decision> {
+    linked::table()
+        .walk(opaque(class.index() as u64) as usize, key)
+        .map(|found| Decision::from_leaf(found.leaf))
+}
+
+/// The value of the winning leaf, or [`UNDECIDED`].
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn decide(packet: *const Packet, interface: u32, state: u32) -> u32 {
+    // SAFETY: the caller passes a reference.
+    let packet = unsafe { packet.as_ref() };
+    let Some(packet) = packet else { return UNDECIDED };
+    let mut key = Key::default();
+    packet.pack(linked::fields(), interface as u16, state_from(state), &mut key);
+    walk(packet.class(), &key).map_or(UNDECIDED, |decision| decision.leaf().value())
+}
+
+#[inline(always)]
+fn state_from(number: u32) -> State {
+    // SAFETY: the four states are numbered from zero.
+    unsafe { core::mem::transmute::<u8, State>(number as u8 & 3) }
+}
+
+/// Judges any frame, using an empty `packet` as room. `decided` is the result of a first walk, or [`UNDECIDED`].
+#[inline(always)]
+pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
+    let slot = read::slot(hook);
+    let judged = judge(hook, slot, decided, packet);
+    let Some(tally) = Tally::of_this_cpu() else { return H::DROP };
+    let decision = match judged {
+        Ok(decision) => decision,
+        Err(unjudged) => {
+            let count = Count::one(hook.size());
+            let Unjudged::Dropped(reason) = unjudged else {
+                tally.link(slot, Fate::NotIp, count);
+                return H::PASS;
+            };
+            tally.drop(reason, count);
+            tally.link(slot, Fate::Dropped, count);
+            return H::DROP;
+        }
+    };
+
+    let count = packet.count();
+    if decision.is_lenient() {
+        tally.event(Event::LaterFragmentAccepted, count);
+    } else {
+        tally.rank(decision.rank(), count);
+    }
+    let over_limit = linked::uses(Feature::Limit)
+        && decision.is_limited()
+        && modifiers::exceeds_limit(packet, decision.rank().0) != 0;
+    if linked::uses(Feature::Log) && decision.logs() {
+        modifiers::log_packet(packet, decision.leaf().value(), hook.ifindex(), over_limit.into());
+    }
+    match decision.action() {
+        Action::Accept if !over_limit => {
+            tally.link(slot, Fate::Accepted, count);
+            H::PASS
+        }
+        Action::Reject if linked::uses(Feature::Reject) => {
+            let verdict = hook.call_reject(packet);
+            tally.link(slot, Fate::Rejected, count);
+            tally.event(if verdict == H::DROP { Event::RejectSuppressed } else { Event::RejectSent }, count);
+            verdict
+        }
+        _ => {
+            tally.link(slot, Fate::Dropped, count);
+            H::DROP
+        }
+    }
+}
+
+#[inline(always)]
+fn judge(
+    hook: impl Hook,
+    slot: LinkSlot,
+    mut decided: u32,
+    packet: &mut Packet,
+) -> Result<Decision, Unjudged> {
+    let device = read::entry(slot).device();
+    read::read(hook, device.is_ethernet(), packet)?;
+    if linked::fields().contains(Field::Interface) && slot == LinkSlot::UNKNOWN {
+        return Err(Unjudged::Dropped(DropReason::UnknownInterface));
+    }
+    if decided == UNDECIDED {
+        decided = decide(packet, device.interface().into(), State::Unknown as u32);
+    }
+    let decision = checked(decided)?;
+    if linked::flow_buckets() == 0 || !decision.needs_state() {
+        return Ok(decision);
+    }
+    let state = hook.call_state(packet, slot.0);
+    if decision.holds_in(state_from(state)) {
+        return Ok(decision);
+    }
+    checked(decide(packet, device.interface().into(), state))
+}
+
+#[inline(always)]
+fn checked(decided: u32) -> Result<Decision, Unjudged> {
+    if decided == UNDECIDED {
+        return Err(Unjudged::Dropped(DropReason::Internal));
+    }
+    Ok(Decision::from_leaf(Leaf::new(decided)))
+}

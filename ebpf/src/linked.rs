@@ -1,0 +1,85 @@
+//! The constants and maps of a generation, which the daemon writes into the instructions as it loads them.
+//!
+//! Each is an undefined symbol of the object. The verifier knows a constant's value and removes the code
+//! that it rules out, and the table is reached by its address, without a lookup. A map that the policy
+//! does not need is zero, and may be used only behind the constant that says so.
+
+use core::ffi::c_void;
+use core::ptr::from_ref;
+
+use aya_ebpf::helpers::bpf_map_lookup_elem;
+use inplay_common::field::FieldSet;
+use inplay_common::generation::{Feature, Shared};
+use inplay_common::walk::Table;
+
+macro_rules! symbol {
+    ($name:literal as $kind:ty) => {{
+        let value: $kind;
+        // SAFETY: this only loads an immediate. It is not `pure`, so that it is repeated where it is
+        // needed instead of taking up a register.
+        unsafe { core::arch::asm!(concat!("{} = ", $name, " ll"), out(reg) value, options(nomem, nostack)) };
+        value
+    }};
+}
+
+macro_rules! symbols {
+    ($($(#[$doc:meta])* $function:ident: $kind:ty = $name:literal;)+) => {
+        $($(#[$doc])* #[inline(always)] pub fn $function() -> $kind { symbol!($name as $kind) })+
+    };
+}
+
+/// A map, as helpers take it.
+pub type Map = *mut c_void;
+
+symbols! {
+    ranks: u64 = "RANKS";
+    /// A row of counters for each CPU.
+    counters: Map = "COUNTERS";
+
+    /// Zero if flows are not recorded.
+    flow_buckets: u64 = "FLOW_BUCKETS";
+    flows: Map = "FLOWS";
+
+    limiter_count: u64 = "LIMITER_COUNT";
+    limiters: Map = "LIMITERS";
+    limiter_of_rank: Map = "LIMITER_OF_RANK";
+    /// The state of per-source limits.
+    sources: Map = "SOURCES";
+    log: Map = "LOG";
+    /// Room for each CPU to compose an answer in.
+    answers: Map = "ANSWERS";
+}
+
+/// Whether some rule needs `feature`.
+#[inline(always)]
+pub fn uses(feature: Feature) -> bool {
+    symbol!("FEATURES" as u64) & feature as u64 != 0
+}
+
+/// The fields that the policy examines.
+#[inline(always)]
+pub fn fields() -> FieldSet {
+    FieldSet(symbol!("FIELDS" as u64) as u32)
+}
+
+#[inline(always)]
+pub fn table() -> Table<'static> {
+    let base = symbol!("TABLE" as *const u8);
+    let (bytes, max_steps) = (symbol!("TABLE_BYTES" as u64), symbol!("MAX_STEPS" as u64));
+    // SAFETY: the daemon links a frozen map value of that size, which starts on a page.
+    unsafe { Table::from_raw(base, bytes as u32, max_steps as u32) }
+}
+
+#[inline(always)]
+pub fn shared() -> &'static Shared {
+    let shared = symbol!("SHARED" as *const Shared);
+    // SAFETY: the daemon links a map value of this type, and later changes only its atomic words.
+    unsafe { &*shared }
+}
+
+/// The value at `key`, or null.
+#[inline(always)]
+pub fn lookup<K, V>(map: Map, key: &K) -> *mut V {
+    // SAFETY: the verifier checks the map and the size of the key.
+    unsafe { bpf_map_lookup_elem(map, from_ref(key).cast()) }.cast()
+}

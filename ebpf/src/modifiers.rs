@@ -1,0 +1,129 @@
+//! What a rule may do besides accepting or dropping: `limit`, `log` and `reject`.
+//!
+//! Each function checks for its feature itself, since older verifiers check a global function even if
+//! nothing calls it.
+
+use core::ptr::from_ref;
+
+use aya_ebpf::bindings::BPF_NOEXIST;
+use aya_ebpf::helpers::generated as helpers;
+use inplay_common::counters::{DropReason, Event};
+use inplay_common::decision::Decision;
+use inplay_common::field::Family;
+use inplay_common::generation::{Feature, LOG_LIMITS, LogRecord};
+use inplay_common::limit::{Limiter, Source};
+use inplay_common::machine::Word;
+use inplay_common::packet::Packet;
+use inplay_common::reject::{self, Answer};
+use inplay_common::table::Leaf;
+
+use crate::hook::Hook;
+use crate::linked;
+use crate::tally::Tally;
+
+/// Returns one, and counts the packet, if it is over the limit of the rule at `rank`.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn exceeds_limit(packet: *const Packet, rank: u32) -> u32 {
+    // SAFETY: the caller passes a reference.
+    let packet = unsafe { packet.as_ref() };
+    let (Some(packet), true) = (packet, linked::uses(Feature::Limit)) else { return 1 };
+    // SAFETY: the daemon wrote this map's numbers before it loaded the program.
+    let Some(&number) = (unsafe { linked::lookup::<_, u32>(linked::limiter_of_rank(), &rank).as_ref() })
+    else {
+        return 1;
+    };
+    if admits(number, packet) == Some(true) {
+        return 0;
+    }
+    if let Some(tally) = Tally::of_this_cpu() {
+        tally.drop(DropReason::OverLimit, packet.count());
+        tally.over_limit(number, packet.count());
+    }
+    1
+}
+
+#[inline(always)]
+fn admits(number: u32, packet: &Packet) -> Option<bool> {
+    // SAFETY: the map's values are limiters, of which only the atomic word changes.
+    let limiter = unsafe { linked::lookup::<_, Limiter>(linked::limiters(), &number).as_ref() }?;
+    let paid_until = if linked::uses(Feature::LimitPerSource) && limiter.per_source != 0 {
+        of_source(number, packet)?
+    } else {
+        &limiter.paid_until
+    };
+    // SAFETY: the helper has no arguments.
+    Some(limiter.rate.admits(paid_until, unsafe { helpers::bpf_ktime_get_ns() }, packet.segments))
+}
+
+#[inline(always)]
+fn of_source(limiter: u32, packet: &Packet) -> Option<&'static Word> {
+    let address = if packet.family == Family::V4 { packet.source.low } else { packet.source.high };
+    let source = Source { address, limiter, family: packet.family as u32 };
+    // SAFETY: the map's values are atomic words. It is preallocated, so one that is evicted stays valid.
+    let find = || unsafe { linked::lookup::<_, Word>(linked::sources(), &source).as_ref() };
+    find().or_else(|| {
+        let idle = 0_u64;
+        // SAFETY: the verifier checks the sizes of key and value. If another CPU is first, its entry stays.
+        unsafe {
+            helpers::bpf_map_update_elem(
+                linked::sources(),
+                from_ref(&source).cast(),
+                from_ref(&idle).cast(),
+                BPF_NOEXIST.into(),
+            );
+        }
+        find()
+    })
+}
+
+/// Tells the daemon about a packet. The result means nothing: a global function must have one.
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn log_packet(packet: *const Packet, decision: u32, ifindex: u32, over_limit: u32) -> u32 {
+    // SAFETY: the caller passes a reference.
+    let packet = unsafe { packet.as_ref() };
+    let (Some(packet), true) = (packet, linked::uses(Feature::Log)) else { return 0 };
+    let (shared, now) = (linked::shared(), coarse_time());
+    let rank = Decision::from_leaf(Leaf::new(decision)).rank().0 as usize;
+    let event = if shared.rule_log_rate.admits(&shared.rule_log_paid_until[rank % LOG_LIMITS], now, 1)
+        && shared.total_log_rate.admits(&shared.total_log_paid_until, now, 1)
+    {
+        let record = LogRecord { packet: *packet, decision, ifindex, over_limit, reserved: 0 };
+        let (bytes, size) = (from_ref(&record).cast_mut().cast(), size_of::<LogRecord>() as u64);
+        // SAFETY: the helper only reads the record.
+        if unsafe { helpers::bpf_ringbuf_output(linked::log(), bytes, size, 0) } == 0 {
+            return 0;
+        }
+        Event::LogLost
+    } else {
+        Event::LogSuppressed
+    };
+    if let Some(tally) = Tally::of_this_cpu() {
+        tally.event(event, packet.count());
+    }
+    0
+}
+
+/// Turns the frame into an answer and returns the verdict that sends it, if one may be sent.
+#[inline(always)]
+pub fn reject(hook: impl Hook, packet: &Packet) -> Option<i32> {
+    let shared = linked::shared();
+    if !linked::uses(Feature::Reject)
+        || !reject::is_answerable(&hook, packet)
+        || !shared.reject_rate.admits(&shared.reject_paid_until, coarse_time(), 1)
+    {
+        return None;
+    }
+    // SAFETY: the value is this CPU's own, and any bytes are a valid answer.
+    let answer = unsafe { linked::lookup::<_, Answer>(linked::answers(), &0_u32).as_mut() }?;
+    answer.compose(&hook, packet)?;
+    hook.answer(packet, answer)
+}
+
+/// Cheap under a flood, and fine enough for limits whose burst lasts a second.
+#[inline(always)]
+fn coarse_time() -> u64 {
+    // SAFETY: the helper has no arguments.
+    unsafe { helpers::bpf_ktime_get_coarse_ns() }
+}

@@ -1,0 +1,88 @@
+//! Finds out where a frame came from and what it holds.
+
+use inplay_common::counters::DropReason;
+use inplay_common::field::Family;
+use inplay_common::frame::{self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Link, TAG_LEN, Unjudged};
+use inplay_common::generation::{LinkEntry, LinkSlot};
+use inplay_common::machine::opaque;
+use inplay_common::packet::Packet;
+use inplay_common::plain::Plain;
+
+use crate::hook::Hook;
+use crate::linked;
+
+/// The slot of the device that the program runs on.
+#[inline(always)]
+pub fn slot(hook: impl Hook) -> LinkSlot {
+    let ifindex = hook.ifindex();
+    let home = LinkSlot::probe(ifindex, 0);
+    if entry(home).device().ifindex() == ifindex { home } else { LinkSlot(find_slot(ifindex)) }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn find_slot(ifindex: u32) -> u32 {
+    let mut slots =
+        (1..LinkSlot::PROBES).map(|attempt| LinkSlot::probe(ifindex, opaque(attempt.into()) as u32));
+    slots.find(|slot| entry(*slot).device().ifindex() == ifindex).unwrap_or(LinkSlot::UNKNOWN).0
+}
+
+#[inline(always)]
+pub fn entry(slot: LinkSlot) -> &'static LinkEntry {
+    let links = &linked::shared().links;
+    links.get(opaque(slot.0.into()) as usize).unwrap_or(&links[LinkSlot::UNKNOWN.0 as usize])
+}
+
+/// Parses the frame into a `packet` that is empty.
+#[inline(always)]
+pub fn read(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> Result<(), Unjudged> {
+    match hook.call_read(ethernet, packet) {
+        PARSED => Ok(()),
+        NOT_IP => Err(Unjudged::NotIp),
+        // SAFETY: drop reasons are numbered from zero, and `Internal` is the last.
+        reason => Err(Unjudged::Dropped(unsafe {
+            core::mem::transmute::<u8, DropReason>(reason.min(DropReason::Internal as u32) as u8)
+        })),
+    }
+}
+
+const PARSED: u32 = 0x100;
+const NOT_IP: u32 = 0x101;
+
+/// [`read`], with its result as the integer that a global function can return.
+#[inline(always)]
+pub fn read_coded(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> u32 {
+    if read_plain(hook, ethernet, packet).is_none() {
+        let link = if ethernet { Link::Ethernet } else { hook.bare_link() };
+        match frame::parse_into(&hook, link, hook.tag(), packet) {
+            Ok(()) => {}
+            Err(Unjudged::NotIp) => return NOT_IP,
+            Err(Unjudged::Dropped(reason)) => return reason as u32,
+            Err(Unjudged::Unreadable) => return DropReason::Internal as u32,
+        }
+    }
+    hook.split(packet);
+    PARSED
+}
+
+/// Reads a plain packet behind at most one tag, without calling a helper.
+#[inline(always)]
+fn read_plain(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> Option<()> {
+    let (window, tag) = (hook.window(), hook.tag());
+    let mut vlan = tag.unwrap_or(0) & 0xfff;
+    let (mut ethertype, mut offset) = (window.u16(ETHERNET_LEN - 2)?, ETHERNET_LEN);
+    if !ethernet {
+        let Link::Bare { ethertype: bare } = hook.bare_link() else { return None };
+        (ethertype, offset) = (bare, 0);
+    } else if frame::is_tag(ethertype) && tag.is_none() {
+        (ethertype, offset) = (window.u16(ETHERNET_LEN + 2)?, ETHERNET_LEN + TAG_LEN);
+        vlan = window.u16(ETHERNET_LEN)? & 0xfff;
+    }
+    let size = hook.least_size(window);
+    match ethertype {
+        ETHERTYPE_IPV4 => Plain::new(window, size, Family::V4, offset, vlan)?.unpack(packet),
+        ETHERTYPE_IPV6 => Plain::new(window, size, Family::V6, offset, vlan)?.unpack(packet),
+        _ => return None,
+    }
+    Some(())
+}
