@@ -1,1 +1,13 @@
-//! Statistics for people and for Prometheus.
+//! Showing the daemon's statistics: as tables, as live rates, and to Prometheus.
+
+mod figures;
+mod metrics;
+mod rates;
+mod server;
+mod table;
+mod top;
+
+pub use rates::Meter;
+pub use server::serve;
+pub use table::write_tables;
+pub use top::top;
