@@ -7,6 +7,7 @@ mod frame;
 mod link;
 mod netns;
 mod process;
+pub mod router;
 
 pub use daemon::{Daemon, binary, inplay};
 pub use frame::{Packet, ethernet, tagged, tcp_flags};

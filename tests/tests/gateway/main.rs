@@ -1,3 +1,6 @@
 //! Whole gateways with real traffic, and the fixtures that they stand on.
 
+mod examples;
+mod firewall;
 mod fixtures;
+mod scenarios;
