@@ -1,0 +1,197 @@
+#!/bin/sh
+# An administrator's life with the package. Each step_ function is a step, and they run in order.
+# eth0 is filtered; eth1, on the same hub, is moved into a namespace to send from.
+
+fail() {
+    echo "$*"
+    exit 1
+}
+
+wire_up() {
+    ip netns add peer
+    ip link set eth1 netns peer
+    ip -n peer address add 192.0.2.2/24 dev eth1
+    ip -n peer link set eth1 up
+    ip address add 192.0.2.1/24 dev eth0
+    ip link set eth0 up
+}
+
+# Nothing listens, so a knock that gets past the filter is refused (7), and any other times out (28).
+knock() {
+    ip netns exec peer curl --silent --connect-timeout "$2" "http://192.0.2.1:$1/" || echo $?
+}
+open() { [ "$(knock "$1" 60)" = 7 ] || fail "port $1 is filtered"; }
+shut() { [ "$(knock "$1" 2)" = 28 ] || fail "port $1 is not filtered"; }
+
+# A policy that opens one port, and needs both the ingress and the egress hook.
+allow() {
+    printf 'default drop\naccept proto tcp dport %s name "door"\naccept state established\n' "$1" \
+        >/etc/inplay/policy.rules
+}
+
+counted() { inplay stats | awk '$NF == "door" { print $1 }'; }
+main_pid() { systemctl show --value --property=MainPID inplay; }
+
+eventually() {
+    for _ in $(seq 120); do
+        "$@" >/dev/null 2>&1 && return
+        sleep 1
+    done
+    fail "gave up on: $*"
+}
+
+# Runs a command while a stranger knocks without pause, and fails if the stack hears a single knock.
+unheard_during() {
+    echoes() { awk '$1 == "Icmp:" && $2 ~ /^[0-9]/ { print $2 }' /proc/net/snmp; }
+    before=$(echoes)
+    ip netns exec peer ping -q -i 0.005 -w 600 192.0.2.1 >/tmp/ping &
+    stranger=$!
+    "$@"
+    kill -INT $stranger
+    wait $stranger || true
+    grep -E '^[1-9][0-9]* packets transmitted' /tmp/ping
+    [ "$(echoes)" = "$before" ] || fail "packets got through during: $*"
+}
+
+step_install() {
+    wire_up
+    dpkg --install /payload/old.deb
+    systemctl is-enabled inplay
+    systemctl is-active inplay
+    test -f /usr/share/man/man8/inplay-reload.8.gz
+    test -f /usr/share/bash-completion/completions/inplay
+    systemd-analyze verify --man=no inplay.service
+    systemd-analyze security --threshold=30 inplay.service >/tmp/exposure
+    tail -n 1 /tmp/exposure
+    open 80
+}
+
+step_start() {
+    sed -i -e 's/^interfaces = .*/interfaces = ["eth0"]/' \
+        -e 's/^\[metrics\]/&\nlisten = "127.0.0.1:9464"/' \
+        -e 's/^\[control\]/&\ngroup = "adm"/' /etc/inplay/inplay.toml
+    systemctl restart inplay
+    inplay status
+    open 22
+    shut 80
+    ping -q -c 1 -W 60 192.0.2.2
+    curl --silent --fail http://127.0.0.1:9464/metrics | grep '^inplay_healthy 1'
+}
+
+step_permissions() {
+    member='setpriv --reuid=nobody --regid=nogroup --groups=adm'
+    $member inplay status >/dev/null
+    if $member inplay reload; then fail "a reader reloaded"; fi
+    if setpriv --reuid=nobody --regid=nogroup --clear-groups inplay status; then fail "a stranger read"; fi
+}
+
+step_journal() {
+    printf 'default drop\naccept proto tcp dport 79 log name "finger"\n' >/etc/inplay/policy.rules
+    systemctl reload inplay
+    open 79
+    eventually sh -c 'journalctl --unit=inplay --output=json | grep finger'
+    journalctl --unit=inplay --output=json | grep finger | tail -n 1 | tr ',' '\n' | grep -v '^.\?"_'
+}
+
+step_reload() {
+    allow 80
+    unheard_during systemctl reload inplay
+    open 80
+    shut 22
+}
+
+step_bad_reload() {
+    echo 'acept proto tcp dport 22' >>/etc/inplay/policy.rules
+    if systemctl reload inplay; then fail "a bad policy reloaded"; fi
+    systemctl is-active inplay
+    journalctl --unit=inplay | grep acept
+    open 80
+    shut 22
+    allow 80
+    systemctl reload inplay
+}
+
+step_restart() {
+    packets=$(counted)
+    [ "$packets" -gt 0 ]
+    unheard_during systemctl restart inplay
+    [ "$(counted)" = "$packets" ] || fail "the counter went from $packets to $(counted)"
+    systemctl stop inplay
+    open 80
+    shut 22
+    systemctl start inplay
+}
+
+signal_and_recover() {
+    pid=$(main_pid)
+    kill "-$1" "$pid"
+    eventually test ! -e "/proc/$pid"
+    eventually inplay status
+}
+
+step_crash() {
+    unheard_during signal_and_recover KILL
+    open 80
+}
+
+step_watchdog() {
+    pid=$(main_pid)
+    sleep 35
+    [ "$(main_pid)" = "$pid" ] || fail "the watchdog bit a healthy daemon"
+    signal_and_recover STOP
+    open 80
+}
+
+step_reboot() {
+    touch /run/reboot-wanted
+}
+
+step_filtered_before_the_network() {
+    since() { systemctl show --value --property=ActiveEnterTimestampMonotonic "$1"; }
+    systemctl is-active inplay network-pre.target
+    [ "$(since inplay)" -le "$(since network-pre.target)" ] || fail "the network was not kept waiting"
+    if journalctl --boot | grep 'ordering cycle'; then fail "the unit is in an ordering cycle"; fi
+    inplay status
+    wire_up
+    open 80
+    shut 22
+}
+
+step_reboot_with_a_broken_policy() {
+    echo 'acept proto tcp dport 22' >>/etc/inplay/policy.rules
+    touch /run/reboot-wanted
+}
+
+step_last_good_policy() {
+    systemctl is-active inplay
+    if inplay status; then fail "status hides that the files are broken"; fi
+    wire_up
+    open 80
+    shut 22
+    allow 80
+    systemctl reload inplay
+    inplay status
+}
+
+step_upgrade() {
+    pid=$(main_pid) packets=$(counted)
+    unheard_during dpkg --install /payload/new.deb
+    [ "$(main_pid)" != "$pid" ] || fail "the old daemon is still running"
+    inplay status
+    [ "$(counted)" = "$packets" ] || fail "the counter went from $packets to $(counted)"
+    open 80
+    shut 22
+}
+
+step_remove() {
+    dpkg --remove inplay
+    open 22
+    if ip link show eth0 | grep xdp; then fail "XDP is still attached"; fi
+    if tc filter show dev eth0 egress | grep bpf; then fail "the egress hook is still attached"; fi
+    test ! -e /sys/fs/bpf/inplay
+    test -e /etc/inplay/policy.rules
+    dpkg --purge inplay
+    test ! -e /etc/inplay
+    test ! -e /var/lib/inplay
+    test ! -L /etc/systemd/system/multi-user.target.wants/inplay.service
+}

@@ -1,0 +1,123 @@
+//! The machine that a task runs on: its packages, its root account, and running commands there.
+
+use std::ffi::OsStr;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::{env, fs};
+
+use anyhow::{Context, Result, bail, ensure};
+
+/// A Debian package, and a program or file by which any distribution shows that it has the like.
+#[derive(Clone, Copy)]
+pub struct Tool {
+    pub package: &'static str,
+    provides: &'static str,
+}
+
+pub const fn tool(package: &'static str, provides: &'static str) -> Tool {
+    Tool { package, provides }
+}
+
+/// What it takes to make a gateway out of namespaces.
+pub const GATEWAY_TOOLS: &[Tool] = &[
+    tool("iproute2", "ip"),
+    tool("nftables", "nft"),
+    tool("ethtool", "ethtool"),
+    tool("iputils-ping", "ping"),
+];
+
+pub const TEST_TOOLS: &[Tool] = &[
+    tool("dnsmasq-base", "dnsmasq"),
+    tool("ipset", "ipset"),
+    tool("iptables", "iptables-restore"),
+    tool("isc-dhcp-client", "dhclient"),
+    tool("traceroute", "traceroute"),
+];
+
+pub const MONITORING_TOOLS: &[Tool] =
+    &[tool("prometheus", "promtool"), tool("systemd", "systemd-analyze"), tool("tmux", "tmux")];
+
+pub const BENCH_TOOLS: &[Tool] =
+    &[tool("libdpdk-dev", "/usr/include/dpdk/rte_acl.h"), tool("pkgconf", "pkg-config"), tool("gcc", "cc")];
+
+impl Tool {
+    fn is_present(&self) -> bool {
+        // A user's PATH lacks the directories of root's tools. An absolute name replaces the directory.
+        let path = env::var_os("PATH").unwrap_or_default();
+        let mut directories = env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
+        directories.any(|directory| directory.join(self.provides).exists())
+    }
+}
+
+/// Installs whichever of `tools` are missing.
+pub fn install(tools: &[Tool]) -> Result<()> {
+    let missing: Vec<_> = tools.iter().filter(|tool| !tool.is_present()).map(|tool| tool.package).collect();
+    if missing.is_empty() {
+        return Ok(());
+    }
+    let names = missing.join(" ");
+    if !tool("apt", "apt-get").is_present() {
+        bail!("install this system's equivalents of these Debian packages, then try again: {names}");
+    }
+    eprintln!("Installing {names}");
+    let apt = || {
+        let mut apt = as_root("env");
+        apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "-o", "DPkg::Lock::Timeout=300"]);
+        apt
+    };
+    // One unreachable source fails the update, though the rest may hold all that is wanted.
+    if let Err(error) = apt().arg("update").run() {
+        eprintln!("xtask: {error:#}");
+    }
+    apt().args(["install", "--yes", "--no-install-recommends"]).args(missing).run()
+}
+
+/// The top of the checkout.
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask lies inside the workspace")
+}
+
+pub fn is_root() -> bool {
+    fs::metadata("/proc/self").is_ok_and(|process| process.uid() == 0)
+}
+
+/// The words that go before a command to run it as root.
+pub const SUDO: [&str; 2] = ["sudo", "--preserve-env"];
+
+pub fn as_root(program: impl AsRef<OsStr>) -> Command {
+    if is_root() {
+        return Command::new(program);
+    }
+    let mut command = Command::new(SUDO[0]);
+    command.args(&SUDO[1..]).arg(program);
+    command
+}
+
+/// Running a command whose failure is an error.
+pub trait Run {
+    fn run(&mut self) -> Result<()>;
+
+    /// Runs it and returns its standard output.
+    fn read(&mut self) -> Result<String>;
+}
+
+impl Run for Command {
+    fn run(&mut self) -> Result<()> {
+        let status = self.status().with_context(|| format!("cannot run {}", self.get_program().display()))?;
+        ensure!(status.success(), "`{}` ended with {status}", spelt(self));
+        Ok(())
+    }
+
+    fn read(&mut self) -> Result<String> {
+        let output = self.stderr(Stdio::inherit()).output();
+        let output = output.with_context(|| format!("cannot run {}", self.get_program().display()))?;
+        ensure!(output.status.success(), "`{}` ended with {}", spelt(self), output.status);
+        Ok(String::from_utf8(output.stdout)?)
+    }
+}
+
+fn spelt(command: &Command) -> String {
+    let words = std::iter::once(command.get_program()).chain(command.get_args());
+    words.map(OsStr::to_string_lossy).collect::<Vec<_>>().join(" ")
+}

@@ -1,0 +1,123 @@
+//! The Debian package: a staged tree that `dpkg-deb` packs.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+
+use crate::cargo::{self, Profile};
+use crate::host::{self, Run, tool};
+
+pub const VERSION: &str = concat!(env!("CARGO_PKG_VERSION"), "-1");
+
+/// Where each file of the checkout goes, and with what mode.
+const FILES: &[(&str, &str, &str)] = &[
+    ("packaging/inplay.service", "lib/systemd/system/inplay.service", "644"),
+    ("packaging/inplay.toml", "etc/inplay/inplay.toml", "644"),
+    ("packaging/policy.rules", "etc/inplay/policy.rules", "644"),
+    ("packaging/alerts.yml", "usr/share/doc/inplay/examples/alerts.yml", "644"),
+    ("packaging/debian/copyright", "usr/share/doc/inplay/copyright", "644"),
+    ("packaging/debian/conffiles", "DEBIAN/conffiles", "644"),
+    ("packaging/debian/postinst", "DEBIAN/postinst", "755"),
+    ("packaging/debian/prerm", "DEBIAN/prerm", "755"),
+    ("packaging/debian/postrm", "DEBIAN/postrm", "755"),
+    ("LICENSE-MIT", "usr/share/doc/inplay/LICENSE-MIT", "644"),
+    ("README.md", "usr/share/doc/inplay/README.md", "644"),
+];
+
+const DIRECTORIES: &[(&str, &str)] =
+    &[("docs", "usr/share/doc/inplay/docs"), ("config/examples", "usr/share/doc/inplay/examples")];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Package this `inplay` instead of building one
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+    /// Where to put the package [default: target/debian]
+    #[arg(long, value_name = "DIR")]
+    output: Option<PathBuf>,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let binary = release_binary(self.binary)?;
+        let output = match self.output {
+            Some(output) => output,
+            None => cargo::target_directory()?.join("debian"),
+        };
+        println!("{}", build(&binary, VERSION, &output)?.display());
+        Ok(())
+    }
+}
+
+/// The binary that was given, or else a fresh release build.
+pub fn release_binary(given: Option<PathBuf>) -> Result<PathBuf> {
+    match given {
+        Some(path) => path.canonicalize().with_context(|| format!("cannot find {}", path.display())),
+        None => Ok(cargo::build(Profile::Release, &["inplay"])?.join("inplay")),
+    }
+}
+
+/// Packs `binary` and the checkout's files, and returns the package's path.
+pub fn build(binary: &Path, version: &str, output: &Path) -> Result<PathBuf> {
+    host::install(&[tool("dpkg-dev", "dpkg-shlibdeps"), tool("binutils", "strip")])?;
+    let scratch = tempfile::tempdir()?;
+    // dpkg-shlibdeps and dpkg-gencontrol work in a source package's layout.
+    let tree = scratch.path().join("debian/inplay");
+    stage(binary, &tree)?;
+    let source = host::workspace().join("packaging/debian");
+    fs::copy(source.join("control"), scratch.path().join("debian/control"))?;
+    fs::write(scratch.path().join("debian/changelog"), changelog(version)?)?;
+    let in_scratch = |program| {
+        let mut command = Command::new(program);
+        command.current_dir(&scratch);
+        command
+    };
+    fs::copy(scratch.path().join("debian/changelog"), tree.join("usr/share/doc/inplay/changelog.Debian"))?;
+    in_scratch("gzip")
+        .arg("-9nr")
+        .arg(tree.join("usr/share/man"))
+        .arg(tree.join("usr/share/doc/inplay/changelog.Debian"))
+        .run()?;
+    in_scratch("dpkg-shlibdeps").arg("debian/inplay/usr/bin/inplay").run()?;
+    in_scratch("dpkg-gencontrol").arg("-Pdebian/inplay").run()?;
+    let sums = "find usr lib -type f -print0 | sort -z | xargs -0 md5sum >DEBIAN/md5sums";
+    Command::new("sh").current_dir(&tree).args(["-ec", sums]).run()?;
+    // Whatever the builder's umask was.
+    in_scratch("chmod").args(["-R", "u=rwX,go=rX"]).arg(&tree).run()?;
+
+    let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
+    fs::create_dir_all(output).with_context(|| format!("cannot make {}", output.display()))?;
+    let package = output.join(format!("inplay_{version}_{}.deb", architecture.trim()));
+    Command::new("dpkg-deb")
+        .args(["--root-owner-group", "-z1", "--build"])
+        .arg(&tree)
+        .arg(&package)
+        .read()?;
+    Ok(package)
+}
+
+fn stage(binary: &Path, tree: &Path) -> Result<()> {
+    let checkout = host::workspace();
+    Command::new("install").args(["-D", "--strip"]).arg(binary).arg(tree.join("usr/bin/inplay")).run()?;
+    for (from, to, mode) in FILES {
+        Command::new("install").args(["-D", "-m", mode]).arg(checkout.join(from)).arg(tree.join(to)).run()?;
+    }
+    for (from, to) in DIRECTORIES {
+        Command::new("cp").arg("-rT").arg(checkout.join(from)).arg(tree.join(to)).run()?;
+    }
+    Command::new(binary).arg("generate").arg(tree.join("usr/share")).run()
+}
+
+/// The one entry that dpkg needs for the version. `SOURCE_DATE_EPOCH` fixes its date.
+fn changelog(version: &str) -> Result<String> {
+    let control = fs::read_to_string(host::workspace().join("packaging/debian/control"))?;
+    let maintainer = control.lines().find_map(|line| line.strip_prefix("Maintainer: "));
+    let maintainer = maintainer.context("the control file names no maintainer")?;
+    let when = std::env::var("SOURCE_DATE_EPOCH").map_or("now".into(), |seconds| format!("@{seconds}"));
+    let date = Command::new("date").args(["--utc", "--rfc-email", "--date", &when]).read()?;
+    Ok(format!(
+        "inplay ({version}) unstable; urgency=medium\n\n  * Built from the source tree.\n\n -- {maintainer}  {date}"
+    ))
+}
