@@ -23,7 +23,6 @@ pub(crate) use address::Spelling;
 pub use consistency::{Contradiction, contradiction};
 pub use document::Document;
 pub use files::{Files, Snapshot};
-pub use rule::parse_clauses;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {

@@ -2,6 +2,7 @@
 
 pub mod classbench;
 pub mod netfilter;
+pub mod routes;
 
 use crate::policy::{Origin, Policy};
 

@@ -20,6 +20,10 @@ impl Snapshot {
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.0.keys().map(PathBuf::as_path)
     }
+
+    pub fn files(&self) -> impl Iterator<Item = (&Path, &str)> {
+        self.0.iter().map(|(path, text)| (path.as_path(), text.as_str()))
+    }
 }
 
 impl<P: Into<PathBuf>, T: Into<String>> FromIterator<(P, T)> for Snapshot {

@@ -1,13 +1,12 @@
 //! Reads the parts of a rule: its action, its clauses and its modifiers.
 
 use std::mem::discriminant;
-use std::path::Path;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
 
 use super::item::{self, Kind};
-use super::lexer::{Lexer, Source, Token, expected};
+use super::lexer::{Lexer, Token, expected};
 use super::sets::Sets;
 use super::{Action, Clause, Limit, Origin, Rule, Value, contradiction, names};
 use crate::Error;
@@ -255,19 +254,4 @@ where
         _ => (None, Arc::new([item(lexer, sets, token)?])),
     };
     Ok(Value { negated, set, items })
-}
-
-/// Reads one line of clauses, without sets or modifiers. `label` stands for the file in errors.
-pub fn parse_clauses(text: &str, label: &Path) -> Result<Vec<Clause>, Error> {
-    let source = Source { path: label.into(), text: Arc::new(text.replace('\n', " ")) };
-    let mut lexer = Lexer::new(&source);
-    let mut clauses = Vec::new();
-    loop {
-        let word = lexer.next();
-        match clause(&mut lexer, &mut Sets::default(), word)? {
-            Some(clause) => clauses.push(clause),
-            None if word.is_empty() => return Ok(clauses),
-            None => return Err(lexer.blame(word, unknown(word, "a clause", CLAUSES.iter().copied()))),
-        }
-    }
 }

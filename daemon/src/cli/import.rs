@@ -1,10 +1,66 @@
-use super::outcome::Outcome;
+//! `inplay import`: prints another program's rules as a policy.
+
+use std::path::{Path, PathBuf};
+
+use inplay_config::import::{Imported, classbench, routes};
+use inplay_config::{Error, text};
+
+use super::outcome::{Failure, Outcome, print, print_json};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Print another program's rules as a policy
+    Import(Args),
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The format of the files
+    #[arg(long, value_name = "FORMAT", ignore_case = true)]
+    from: Format,
+    /// Plain or gzip; - is standard input
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+    /// Print JSON, with the policy as a string
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    /// ClassBench rule sets
+    Classbench,
+    /// Routing tables: `ip route` output, `prefix next-hop` lines, or `show ip cef`
+    Routes,
+}
 
 impl Command {
     pub fn run(self) -> Outcome {
-        match self {}
+        let Self::Import(args) = self;
+        match args.from {
+            Format::Classbench => args.convert(|files| classbench::parse(files.iter().copied())),
+            Format::Routes => args.convert(|files| routes::parse(files.iter().copied())),
+        }
+    }
+}
+
+impl Args {
+    fn convert(&self, parse: impl Fn(&[(&Path, &str)]) -> Result<Imported, Error>) -> Outcome {
+        let texts: Result<Vec<_>, _> = self.files.iter().map(|path| text::read(path)).collect();
+        let texts = texts.map_err(Failure::refused)?;
+        let files: Vec<_> = self.files.iter().zip(&texts).map(|(path, text)| (&**path, &**text)).collect();
+        let Imported { policy, notes } = parse(&files).map_err(Failure::refused)?;
+
+        let comments: String = notes.iter().map(|note| format!("# {note}\n")).collect();
+        if self.json {
+            let text = format!("{comments}{policy}");
+            return print_json(
+                &serde_json::json!({ "policy": text, "rules": policy.rules.len(), "warnings": notes }),
+            );
+        }
+        for note in &notes {
+            eprintln!("warning: {note}");
+        }
+        print(|out| write!(out, "{comments}{policy}"))
     }
 }

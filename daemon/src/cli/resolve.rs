@@ -1,10 +1,219 @@
-use super::outcome::Outcome;
+//! `inplay resolve`: what a policy does with a packet, or with each frame of a capture, and why.
+
+mod capture;
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use bytesize::ByteSize;
+use inplay_common::decision::Decision;
+use inplay_config::policy::{Action, Origin, Policy};
+use inplay_config::text;
+use serde::Serialize;
+
+use super::outcome::{Failure, Outcome, print, print_json};
+use crate::compile::{Compiled, Options, RuleId, compile};
+use crate::explain::{Packet, Stage, Trace};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Show the verdict for a packet, the rule that wins, and how the rules in play narrow
+    #[command(after_help = "Examples:
+  inplay resolve policy.rules 'tcp 192.0.2.1:4000 > 192.0.2.9:22 in wan0 state new'
+  inplay resolve policy.rules 'icmpv6 2001:db8::1 > 2001:db8::9 icmp-type echo-request'
+  inplay resolve policy.rules --pcap traffic.pcap 'in wan0'")]
+    Resolve(Args),
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    policy: PathBuf,
+    /// PROTOCOL SOURCE > DESTINATION and single-valued clauses, in quotes; with --pcap, `in` and `state`
+    #[arg(required_unless_present = "pcap")]
+    packet: Vec<String>,
+    /// Judge each frame of a pcap or pcapng file (- for standard input)
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+    /// How many rules to show in each list
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    show: usize,
+    /// The budget for the compiled table, as for check
+    #[arg(long, value_name = "SIZE")]
+    max_memory: Option<ByteSize>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
 
 impl Command {
     pub fn run(self) -> Outcome {
-        match self {}
+        let Self::Resolve(args) = self;
+        let words = args.packet.join(" ");
+        if let Some(path) = &args.pcap {
+            let circumstances = words.parse().map_err(Failure::refused)?;
+            return capture::resolve(&args, path, &circumstances);
+        }
+        let packet: Packet = words.parse().map_err(Failure::refused)?;
+        let compiled = args.compile()?;
+        let report = Report::new(&compiled, &packet, args.show);
+        if args.json { print_json(&report) } else { print(|out| report.write(&args.policy, out)) }
     }
+}
+
+impl Args {
+    fn compile(&self) -> Result<Compiled, Failure> {
+        let mut policy = Policy::load(&self.policy).map_err(Failure::refused)?;
+        // This is the command with which to look into the counter-example of one that fails.
+        policy.expectations.clear();
+        let mut options = Options::default();
+        options.max_memory = self.max_memory.map_or(options.max_memory, |size| size.0);
+        compile(policy, &options).map_err(Failure::refused)
+    }
+}
+
+/// A rule, or the default.
+#[derive(Serialize)]
+struct Shown<'a> {
+    name: Option<&'a str>,
+    file: String,
+    line: u32,
+    action: &'static str,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    next_hop: Option<&'a str>,
+    default: bool,
+    text: String,
+    #[serde(skip)]
+    origin: &'a Origin,
+}
+
+impl<'a> Shown<'a> {
+    fn new(policy: &'a Policy, id: RuleId) -> Self {
+        const LONGEST: usize = 300;
+        let (name, origin, action, text) = match id {
+            RuleId::Rule(at) => {
+                let rule = &policy.rules[at];
+                (rule.name.as_deref(), &rule.origin, &rule.action, rule.to_string())
+            }
+            RuleId::Default => {
+                (None, &policy.default_origin, &policy.default, format!("default {}", policy.default))
+            }
+        };
+        let (action, next_hop) = match action {
+            Action::Accept => ("accept", None),
+            Action::Drop => ("drop", None),
+            Action::Reject => ("reject", None),
+            Action::Via(next_hop) => ("via", Some(&**next_hop)),
+        };
+        let (file, line) = (origin.file.to_string_lossy().into_owned(), origin.line);
+        let text = text::abridged(&text, LONGEST);
+        Self { name, file, line, action, next_hop, default: id == RuleId::Default, text, origin }
+    }
+
+    fn verdict(&self) -> String {
+        match self.next_hop {
+            Some(next_hop) => Action::Via(next_hop.into()).to_string(),
+            None => self.action.to_owned(),
+        }
+    }
+
+    /// Its line, with the file if that is an included one.
+    fn place(&self, policy: &Path) -> String {
+        if *self.origin.file == *policy { self.line.to_string() } else { self.origin.to_string() }
+    }
+}
+
+#[derive(Serialize)]
+struct Report<'a> {
+    packet: String,
+    verdict: &'static str,
+    rule: Shown<'a>,
+    notes: Vec<&'static str>,
+    steps: u32,
+    in_play: Vec<ShownStage<'a>>,
+    overrides: Vec<Shown<'a>>,
+    overrides_count: usize,
+}
+
+#[derive(Serialize)]
+struct ShownStage<'a> {
+    field: &'static str,
+    value: String,
+    count: usize,
+    rules: Vec<Shown<'a>>,
+}
+
+impl<'a> Report<'a> {
+    fn new(compiled: &'a Compiled, packet: &Packet, show: usize) -> Self {
+        let trace = Trace::new(compiled, packet);
+        let first =
+            |rules: &[RuleId]| rules.iter().take(show).map(|id| Shown::new(&compiled.policy, *id)).collect();
+        let stage = |stage: &Stage| {
+            let (field, value) = match stage.field {
+                Some(field) if packet.has(field) => packet.describe(field),
+                Some(field) => (packet.describe(field).0, "(none)".to_owned()),
+                None => ("family", class_name(packet)),
+            };
+            ShownStage { field, value, count: stage.in_play.len(), rules: first(&stage.in_play) }
+        };
+        let rule = Shown::new(&compiled.policy, trace.winner);
+        Self {
+            packet: packet.to_string(),
+            verdict: rule.action,
+            rule,
+            notes: notes(trace.decision),
+            steps: trace.steps,
+            in_play: trace.stages.iter().map(stage).collect(),
+            overrides: first(&trace.overridden),
+            overrides_count: trace.overridden.len(),
+        }
+    }
+
+    fn write(&self, policy: &Path, out: &mut dyn Write) -> io::Result<()> {
+        writeln!(out, "packet   {}", self.packet)?;
+        writeln!(out, "verdict  {}", self.rule.verdict())?;
+        writeln!(out, "rule     {}  {}", self.rule.origin, self.rule.text)?;
+        for note in &self.notes {
+            writeln!(out, "note     {note}")?;
+        }
+
+        writeln!(out, "\nrules in play after each field")?;
+        let labels: Vec<_> =
+            self.in_play.iter().map(|stage| format!("{} {}", stage.field, stage.value)).collect();
+        let width = labels.iter().map(|label| label.chars().count()).max().unwrap_or(0);
+        let digits = self.in_play[0].count.to_string().len();
+        for (stage, label) in self.in_play.iter().zip(labels) {
+            let places: Vec<_> = stage.rules.iter().map(|rule| rule.place(policy)).collect();
+            let lines = match (places.len(), stage.count) {
+                (0, _) => String::new(),
+                (1, 1) => format!("  line {}", places[0]),
+                (shown, all) => {
+                    format!("  lines {}{}", places.join(", "), if shown < all { ", …" } else { "" })
+                }
+            };
+            writeln!(out, "  {label:width$}  {:>digits$}{lines}", stage.count)?;
+        }
+
+        if self.overrides_count > 0 {
+            writeln!(out, "\noverrides")?;
+        }
+        for rule in &self.overrides {
+            writeln!(out, "  {}  {}", rule.origin, rule.text)?;
+        }
+        match self.overrides_count - self.overrides.len() {
+            0 => Ok(()),
+            more => writeln!(out, "  and {more} more; --show N lists them"),
+        }
+    }
+}
+
+fn class_name(packet: &Packet) -> String {
+    let family = if packet.class().family == inplay_common::field::Family::V4 { "ipv4" } else { "ipv6" };
+    format!("{family}{}", if packet.class().later_fragment { ", later fragment" } else { "" })
+}
+
+fn notes(decision: Decision) -> Vec<&'static str> {
+    let lenient = "a later fragment matches an accept rule without the clauses that it has no header for";
+    let limited = "what exceeds the rule's limit is dropped";
+    let all = [(decision.is_lenient(), lenient), (decision.is_limited(), limited)];
+    all.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
 }

@@ -1,1 +1,11 @@
-//! Single packets: their text form, and why a policy treats one as it does.
+//! Why a packet gets its verdict: packets as text, the rules in play for one, and captures of many.
+
+mod capture;
+mod notation;
+mod packet;
+mod trace;
+
+pub use capture::{Capture, CaptureError, Frame};
+pub use notation::Circumstances;
+pub use packet::Packet;
+pub use trace::{Stage, Trace};
