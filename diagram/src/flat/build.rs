@@ -9,9 +9,10 @@ use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
 use super::checks::{Bounds, Checker, pairs};
-use super::cut::{Change, Cut, log2};
+use super::cut::{Change, Cut};
 use super::nodes::Nodes;
 use super::rules::{Axes, AxisId, InPlay, Rules};
+use super::split::Split;
 use super::{Resource, TooLarge};
 use crate::Interval;
 
@@ -43,8 +44,10 @@ pub struct Allowance {
 pub struct Diagram {
     pub nodes: Nodes,
     pub root: Edge,
-    /// Its rules, as in play at the root.
+    /// The rules that it answers for, as in play at the root.
     pub rules: Vec<InPlay>,
+    /// The few rules that it copied most.
+    pub worst: Vec<InPlay>,
 }
 
 /// A node that was built, with the ranges of `Builder::listed` and `Builder::cells` that determine it.
@@ -57,9 +60,10 @@ struct Built {
 
 pub struct Builder<'a> {
     rules: &'a Rules<'a>,
-    checker: &'a Checker,
+    checker: Checker,
     style: Style,
-    left: Allowance,
+    split: Split,
+    left: &'a mut Allowance,
     nodes: Nodes,
     /// The packets that reach the current node.
     cell: Vec<Interval>,
@@ -70,12 +74,13 @@ pub struct Builder<'a> {
 }
 
 impl<'a> Builder<'a> {
-    pub fn new(rules: &'a Rules, checker: &'a Checker, style: Style, allowance: Allowance) -> Self {
+    pub fn new(rules: &'a Rules, style: Style, split: Split, left: &'a mut Allowance) -> Self {
         Self {
             rules,
-            checker,
+            checker: Checker::new(&rules.guards),
             style,
-            left: allowance,
+            split,
+            left,
             nodes: Nodes::default(),
             cell: rules.whole(),
             built: HashTable::new(),
@@ -85,13 +90,18 @@ impl<'a> Builder<'a> {
         }
     }
 
-    /// The diagram of `in_play`, and the work that is left.
-    pub fn build(mut self, in_play: &[InPlay]) -> Result<(Diagram, usize), TooLarge> {
-        let root = self.node(&mut in_play.to_vec(), None);
-        let root = root.and_then(|root| self.spend(0).map(|()| root));
-        let root = root.map_err(|exhausted| TooLarge { exhausted, culprits: self.culprits(in_play) })?;
+    /// The diagram of `in_play` and the rules that it evicted. What it uses is taken from the allowance.
+    pub fn build(mut self, in_play: &[InPlay]) -> Result<(Diagram, Vec<InPlay>), TooLarge> {
+        let root = self.node(&mut in_play.to_vec(), None).and_then(|root| self.spend(0).map(|()| root));
+        let worst = self.split.worst(in_play);
+        let root = root.map_err(|exhausted| TooLarge {
+            exhausted,
+            culprits: worst.iter().map(|rule| self.rules.leaf(*rule)).collect(),
+        })?;
+        self.left.bytes -= self.nodes.bytes();
         self.nodes.finish();
-        Ok((Diagram { nodes: self.nodes, root, rules: in_play.to_vec() }, self.left.work))
+        let (evicted, rules) = in_play.iter().partition(|rule| self.split.is_evicted(**rule));
+        Ok((Diagram { nodes: self.nodes, root, rules, worst }, evicted))
     }
 
     /// The node for `in_play`, below a cut on `parent`.
@@ -155,18 +165,16 @@ impl<'a> Builder<'a> {
             }
         }
 
-        let mut best: Option<(f32, f32, Cut)> = None;
+        let mut best: Option<(f32, Cut)> = None;
         for axis in candidates {
             let cut = Cut::new(rules, in_play, axis, self.cell[axis], density);
             self.spend(open + cut.slots / 4)?;
-            let estimate = cut.estimate(rules, &in_play[..open], &weights, &mut self.scratch);
-            let cost = estimate.steps
-                + super::plan::knob("GROW", 50) as f32 / 100.0 * log2(estimate.growth.max(1.0));
+            let cost = cut.cost(rules, &in_play[..open], &weights, &self.split, &mut self.scratch);
             if best.is_none_or(|(best, ..)| cost < best) {
-                best = Some((cost, estimate.steps, cut));
+                best = Some((cost, cut));
             }
         }
-        let (cost, _, mut cut) = best.expect("some rule is open");
+        let (cost, mut cut) = best.expect("some rule is open");
         if let Some(run) = self.run_of_tests(&in_play[..open], MAX_TESTS)
             && 0.3 + super::plan::knob("RUN", 70) as f32 / 100.0 * run.nodes as f32 <= 1.0 + cost
         {
@@ -178,7 +186,8 @@ impl<'a> Builder<'a> {
 
     fn index(&mut self, cut: Cut, in_play: &[InPlay]) -> Result<Edge, Resource> {
         let limit = self.left.work.min(MAX_LISTED);
-        let (mut children, listed) = cut.children(self.rules, in_play, limit).map_err(|_| Resource::Work)?;
+        let (mut children, listed) =
+            cut.children(self.rules, in_play, &mut self.split, limit).ok_or(Resource::Work)?;
         self.spend(listed + cut.slots / 4)?;
         let mut closed: Vec<InPlay> =
             in_play.iter().filter(|rule| !rule.open.contains(cut.axis)).copied().collect();
@@ -203,7 +212,9 @@ impl<'a> Builder<'a> {
         let mut kept = 0;
         for at in 0..in_play.len() {
             let rule = in_play[at];
-            if !in_play[..kept.min(HIDERS)].iter().any(|earlier| self.hides(*earlier, rule)) {
+            if !self.split.is_evicted(rule)
+                && !in_play[..kept.min(HIDERS)].iter().any(|earlier| self.hides(*earlier, rule))
+            {
                 in_play[kept] = rule;
                 kept += 1;
                 if rule.open.is_empty() {
@@ -280,17 +291,6 @@ impl<'a> Builder<'a> {
         self.cells.extend(Axes::open_in(in_play).iter().map(|axis| self.cell[axis]));
         let built = Built { hash, in_play: (start, self.listed.len() as u32), cell, edge };
         self.built.insert_unique(hash, built, |built| built.hash);
-    }
-
-    /// The rules that were open at the most nodes; with no nodes to go by, those that are open on the most axes.
-    fn culprits(&self, in_play: &[InPlay]) -> Vec<Leaf> {
-        let mut nodes = vec![0u32; self.rules.all.len()];
-        for rule in self.listed.iter().filter(|rule| !rule.open.is_empty()) {
-            nodes[rule.rule as usize] += 1;
-        }
-        let mut worst = in_play.to_vec();
-        worst.sort_by_key(|rule| std::cmp::Reverse((nodes[rule.rule as usize], rule.open.iter().count())));
-        worst.iter().take(5).map(|rule| self.rules.leaf(*rule)).collect()
     }
 }
 

@@ -5,6 +5,7 @@ use inplay_common::key::Lane;
 use inplay_common::table::Index;
 
 use super::rules::{AxisId, InPlay, Rules};
+use super::split::Split;
 use crate::Interval;
 
 /// Each cut settles at least this many bits of its lane, which bounds the depth by the fields' widths.
@@ -33,15 +34,6 @@ struct Reach {
     end: usize,
     cut_start: bool,
     cut_end: bool,
-}
-
-/// What a cut is expected to leave.
-#[derive(Clone, Copy)]
-pub struct Estimate {
-    /// The steps that remain below it, for a packet of a rule picked at random.
-    pub steps: f32,
-    /// The weight of its distinct children over the weight of the node.
-    pub growth: f32,
 }
 
 /// The distinct children of a cut.
@@ -141,42 +133,59 @@ impl Cut {
         }
     }
 
-    /// `weights` has the [weight](Rules::weight) of each rule in play.
-    pub fn estimate(
+    /// The steps that are expected to remain below the cut, for a packet of a rule picked at random, with a
+    /// surcharge for copies. `weights` has the [weight](Rules::weight) of each rule in play.
+    pub fn cost(
         &self,
         rules: &Rules,
         in_play: &[InPlay],
         weights: &[u32],
+        split: &Split,
         scratch: &mut Vec<Change>,
-    ) -> Estimate {
+    ) -> f32 {
         scratch.clear();
         scratch.resize(self.slots + 1, Change::default());
-        let (mut wide, mut wide_share, mut total) = (0, 0.0, 0);
+        for rule in in_play.iter().filter(|rule| rule.open.contains(self.axis)) {
+            for reach in rules.within(*rule, self.axis, self.cell).iter().map(|interval| self.reach(interval))
+            {
+                (scratch[reach.start].child, scratch[reach.end].child) = (1, 1);
+            }
+        }
+        let mut children = 0;
+        for change in scratch.iter_mut() {
+            children += change.child;
+            change.child = children;
+        }
+
+        let (mut wide, mut evicted, mut total) = (0, 0, 0);
         for (rule, &weight) in in_play.iter().zip(weights) {
-            total += weight as i64;
+            total += i64::from(weight);
             if !rule.open.contains(self.axis) {
-                wide += weight as i64;
-                wide_share += weight as f32;
+                *if split.would_evict(*rule, children as usize) { &mut evicted } else { &mut wide } +=
+                    i64::from(weight);
                 continue;
             }
             let intervals = rules.within(*rule, self.axis, self.cell);
-            let elsewhere = if rule.open.without(self.axis).is_empty() {
-                0
-            } else {
-                weight as i32 + 1 - intervals.len() as i32
-            };
+            let is_last_axis = rule.open.without(self.axis).is_empty();
+            let elsewhere = if is_last_axis { 0 } else { weight as i32 + 1 - intervals.len() as i32 };
             let share = weight as f32 / intervals.len() as f32;
             let mut previous_end = 0;
             for interval in intervals {
                 let reach = self.reach(interval);
                 let (start, end) = (reach.start, reach.end);
+                if !is_last_axis
+                    && intervals.len() == 1
+                    && split.would_evict(*rule, (scratch[end - 1].child - scratch[start].child) as usize)
+                {
+                    evicted += i64::from(weight);
+                    continue;
+                }
                 let density = share / (end - start) as f32;
                 scratch[start].share += density;
                 scratch[end].share -= density;
                 scratch[start.max(previous_end)].weight += elsewhere;
                 scratch[end].weight -= elsewhere;
-                (scratch[start].boundary, scratch[end].boundary) = (true, true);
-                if elsewhere == 0 || start < previous_end {
+                if is_last_axis || start < previous_end {
                     let cut_both = reach.cut_start && reach.cut_end && end - start == 1;
                     scratch[start].own += i32::from(reach.cut_start);
                     scratch[end - 1].own += i32::from(reach.cut_end && !cut_both);
@@ -184,63 +193,83 @@ impl Cut {
                 previous_end = end;
             }
         }
+
         // Packets of the rules that ignore this axis mostly land beside the others' slots.
-        let (mut steps, mut copies) = (wide_share * remaining_steps(wide), wide);
-        let (mut weight, mut share) = (wide, 0.0);
+        let mut steps = wide as f32 * remaining_steps(wide)
+            + evicted as f32 * (super::plan::knob("EV", 20) as f32 / 10.0 + remaining_steps(evicted));
+        let (mut weight, mut share, mut copies, mut child) = (wide, 0.0, wide + evicted, 0);
         for change in &scratch[..self.slots] {
             weight += i64::from(change.weight);
             share += change.share;
             let load = weight + i64::from(change.own);
             steps += share * remaining_steps(load);
-            copies += if change.boundary && load > wide { load } else { 0 };
+            copies += if change.child != child && load > wide { load } else { 0 };
+            child = change.child;
         }
-        Estimate { steps: steps / total as f32, growth: copies as f32 / total as f32 }
+        steps / total as f32
+            + super::plan::knob("GROW", 50) as f32 / 100.0 * log2((copies as f32 / total as f32).max(1.0))
     }
 
-    /// The rules in play in each slot, or how many there would be in all if that is over `limit`.
+    /// The rules in play in each slot, less those that `split` evicts for it, and how many they are in all.
+    /// `None` if they are more than `limit`.
     pub fn children(
         &self,
         rules: &Rules,
         in_play: &[InPlay],
+        split: &mut Split,
         limit: usize,
-    ) -> Result<(Children, usize), usize> {
+    ) -> Option<(Children, usize)> {
         let reaches = |rule: &InPlay| {
             rules.within(*rule, self.axis, self.cell).iter().map(|interval| self.reach(interval))
         };
-        // First the slots at which a new child starts, and how the number of rules changes there.
-        let mut marks = vec![(0u32, 0i32); self.slots + 1];
-        marks[0].0 = 1;
-        for rule in in_play {
-            if !rule.open.contains(self.axis) {
-                marks[0].1 += 1;
-                continue;
-            }
-            let mut previous_end = 0;
-            for reach in reaches(rule) {
-                let inner =
-                    [reach.start + usize::from(reach.cut_start), reach.end - usize::from(reach.cut_end)];
-                for slot in [reach.start, reach.end, inner[0], inner[1]] {
-                    marks[slot].0 = 1;
-                }
-                marks[reach.start.max(previous_end)].1 += 1;
-                marks[reach.end].1 -= 1;
-                previous_end = reach.end;
+        let mut child_of = vec![0u32; self.slots + 1];
+        child_of[0] = 1;
+        for reach in in_play.iter().filter(|rule| rule.open.contains(self.axis)).flat_map(reaches) {
+            let inner = [reach.start + usize::from(reach.cut_start), reach.end - usize::from(reach.cut_end)];
+            for slot in [reach.start, reach.end, inner[0], inner[1]] {
+                child_of[slot] = 1;
             }
         }
-        let (mut starts, mut extents, mut count, mut total) = (Vec::new(), Vec::new(), 0, 0);
-        for (slot, (child, change)) in marks[..self.slots].iter_mut().enumerate() {
+        let mut starts = Vec::new();
+        for (slot, child) in child_of[..self.slots].iter_mut().enumerate() {
             if *child == 1 {
-                count += *change;
                 starts.push(slot as u32);
-                extents.push((total as u32, total as u32));
-                total += count as usize;
             }
             *child = starts.len() as u32 - 1;
         }
-        if total > limit {
-            return Err(total);
-        }
+        let count = starts.len();
         starts.push(self.slots as u32);
+        let reached = |reach: &Reach| child_of[reach.start] as usize..child_of[reach.end - 1] as usize + 1;
+
+        // By child, how many more rules it has than the one before.
+        let mut changes = vec![0i32; count + 1];
+        for rule in in_play {
+            if !rule.open.contains(self.axis) {
+                split.copy(*rule, if rule.open.is_empty() { 0 } else { count });
+                changes[0] += i32::from(!split.is_evicted(*rule));
+                continue;
+            }
+            if !rule.open.without(self.axis).is_empty() {
+                split.copy(*rule, reaches(rule).map(|reach| reached(&reach).len().saturating_sub(2)).sum());
+            }
+            if !split.is_evicted(*rule) {
+                let mut previous_end = 0;
+                for children in reaches(rule).map(|reach| reached(&reach)) {
+                    changes[children.start.max(previous_end)] += 1;
+                    changes[children.end] -= 1;
+                    previous_end = children.end;
+                }
+            }
+        }
+        let (mut extents, mut length, mut total) = (Vec::with_capacity(count), 0, 0);
+        for change in &changes[..count] {
+            length += change;
+            extents.push((total as u32, total as u32));
+            total += length as usize;
+        }
+        if total > limit {
+            return None;
+        }
 
         let mut lists = vec![InPlay::default(); total];
         let mut add = |extent: &mut (u32, u32), rule: InPlay| {
@@ -251,21 +280,21 @@ impl Cut {
                 extent.1 += 1;
             }
         };
-        for rule in in_play {
+        for rule in in_play.iter().filter(|rule| !split.is_evicted(**rule)) {
             if !rule.open.contains(self.axis) {
                 extents.iter_mut().for_each(|extent| add(extent, *rule));
                 continue;
             }
             let settled = InPlay { open: rule.open.without(self.axis), ..*rule };
             for reach in reaches(rule) {
-                let (first, last) = (marks[reach.start].0 as usize, marks[reach.end - 1].0 as usize);
-                for (child, extent) in extents.iter_mut().enumerate().take(last + 1).skip(first) {
-                    let open = (reach.cut_start && child == first) || (reach.cut_end && child == last);
+                let children = reached(&reach);
+                for (at, extent) in extents[children.clone()].iter_mut().enumerate() {
+                    let open = (reach.cut_start && at == 0) || (reach.cut_end && at + 1 == children.len());
                     add(extent, if open { *rule } else { settled });
                 }
             }
         }
-        Ok((Children { starts, extents, in_play: lists }, total))
+        Some((Children { starts, extents, in_play: lists }, total))
     }
 }
 
@@ -276,7 +305,8 @@ pub struct Change {
     share: f32,
     /// Weight in this slot alone.
     own: i32,
-    boundary: bool,
+    /// How many intervals' ends lie in slots up to this one.
+    child: u32,
 }
 
 /// A guess at the steps that it takes to decide among rules of this weight.

@@ -1,17 +1,16 @@
 //! Decides how many diagrams a policy gets and how generously each is built.
 //!
-//! Every further diagram costs each packet a walk, and every further byte costs cache. So rules stay in
-//! one diagram while it is small for their number, and are split otherwise. What is still too large when no
-//! split is left may use the whole budget. If that fails too, thriftier styles are tried.
+//! Every further diagram costs a packet another walk, and every copy of a rule costs cache. So each diagram
+//! tolerates more copies than the one before it, and the last any number. If the result is over the budget,
+//! thriftier styles are tried.
 
 use inplay_common::table::MAX_DIAGRAMS;
 use rayon::prelude::*;
 
 use super::TooLarge;
 use super::build::{Allowance, Builder, Diagram, Style};
-use super::checks::Checker;
 use super::rules::{InPlay, Rules};
-use super::split::split;
+use super::split::Split;
 
 pub fn knob(name: &str, default: usize) -> usize {
     static K: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
@@ -27,10 +26,9 @@ const THRIFTY: Style = Style::Greedy { density: 1, tests: 4 };
 /// The diagrams of each policy, in `room` bytes for all of them.
 pub fn build_all(policies: &[Rules], room: usize) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     let weight: usize = policies.iter().map(|rules| rules.total_weight(&rules.all)).sum();
-    let work = (8 << 20) + 100 * weight + room / 4;
-    let whole = Allowance { bytes: room, work };
+    let work = (8 << 20) + 300 * weight + room / 4;
     let fast = |rules: &Rules| if rules.rare { THRIFTY } else { fast_style(rules) };
-    let refusal = match greedy(policies, whole, fast) {
+    let refusal = match greedy(policies, Allowance { bytes: room, work }, fast) {
         Ok(diagrams) => return Ok(diagrams),
         Err(refusal) => refusal,
     };
@@ -47,68 +45,61 @@ fn fast_style(rules: &Rules) -> Style {
 
 fn greedy(
     policies: &[Rules],
-    mut left: Allowance,
+    whole: Allowance,
     style: impl Fn(&Rules) -> Style + Sync,
 ) -> Result<Vec<Vec<Diagram>>, TooLarge> {
-    let parts: Vec<Vec<Part>> =
-        policies.par_iter().map(|rules| divide(rules, style(rules), left.bytes)).collect();
-    let mut finish = |rules: &Rules, part: Part| match part {
-        Part::Built(diagram) if diagram.nodes.bytes() <= left.bytes => {
-            left.bytes -= diagram.nodes.bytes();
-            Ok(diagram)
+    // Diagrams that evict are linear in size, so the policies can build theirs side by side. The last ones
+    // may explode, and take turns with what is left.
+    let evicting = policies.par_iter().map(|rules| evicting(rules, style(rules), whole));
+    let evicting: Vec<_> = evicting.collect::<Vec<_>>().into_iter().collect::<Result<_, _>>()?;
+    let mut left = whole;
+    for (rules, (diagrams, _)) in policies.iter().zip(&evicting) {
+        for diagram in diagrams {
+            left.bytes = left.bytes.checked_sub(diagram.nodes.bytes()).ok_or_else(|| TooLarge {
+                exhausted: super::Resource::Memory,
+                culprits: diagram.worst.iter().map(|rule| rules.leaf(*rule)).collect(),
+            })?;
         }
-        Part::Built(Diagram { rules: in_play, .. }) | Part::Large(in_play) => {
-            within(rules, &in_play, style(rules), &mut left)
+    }
+    let finish = |(rules, (mut diagrams, rest)): (&Rules, (Vec<Diagram>, Vec<InPlay>))| {
+        if !rest.is_empty() {
+            diagrams.push(
+                Builder::new(rules, style(rules), Split::new(rules, u32::MAX), &mut left).build(&rest)?.0,
+            );
         }
+        Ok(diagrams)
     };
-    policies
-        .iter()
-        .zip(parts)
-        .map(|(rules, parts)| parts.into_iter().map(|part| finish(rules, part)).collect())
-        .collect()
+    policies.iter().zip(evicting).map(finish).collect()
+}
+
+/// All diagrams but the last, and the rules that they leave to it.
+fn evicting(
+    rules: &Rules,
+    style: Style,
+    mut left: Allowance,
+) -> Result<(Vec<Diagram>, Vec<InPlay>), TooLarge> {
+    let (mut diagrams, mut rest) = (Vec::new(), rules.all.clone());
+    for round in 0..MAX_DIAGRAMS - 1 {
+        if rest.is_empty() {
+            break;
+        }
+        // Few rules can afford many copies each.
+        let copies = (knob("COPY", 8) << (round * knob("STEP", 1)))
+            + knob("FLOOR", 20_000) / rules.total_weight(&rest);
+        let (diagram, evicted) =
+            Builder::new(rules, style, Split::new(rules, copies as u32), &mut left).build(&rest)?;
+        if diagram.rules.is_empty() {
+            left.bytes += diagram.nodes.bytes();
+        } else {
+            diagrams.push(diagram);
+        }
+        rest = evicted;
+    }
+    Ok((diagrams, rest))
 }
 
 fn ordered(policies: &[Rules], mut left: Allowance) -> Result<Vec<Vec<Diagram>>, TooLarge> {
-    policies.iter().map(|rules| Ok(vec![within(rules, &rules.all, Style::Ordered, &mut left)?])).collect()
-}
-
-/// Builds one diagram and takes what it used from `left`.
-fn within(
-    rules: &Rules,
-    in_play: &[InPlay],
-    style: Style,
-    left: &mut Allowance,
-) -> Result<Diagram, TooLarge> {
-    let (diagram, work) = Builder::new(rules, &Checker::new(&rules.guards), style, *left).build(in_play)?;
-    *left = Allowance { bytes: left.bytes - diagram.nodes.bytes(), work };
-    Ok(diagram)
-}
-
-enum Part {
-    Built(Diagram),
-    /// Rules whose diagram is not small, and that cannot be split further.
-    Large(Vec<InPlay>),
-}
-
-/// Splits until every diagram is small, or there are as many as a lookup may walk.
-fn divide(rules: &Rules, style: Style, room: usize) -> Vec<Part> {
-    let mut parts = Vec::new();
-    let mut pending = std::collections::VecDeque::from([rules.all.clone()]);
-    while let Some(in_play) = pending.pop_front() {
-        let weight = rules.total_weight(&in_play);
-        let floor = if rules.rare { 16 << 10 } else { knob("FLOOR", 256) << 10 };
-        let bytes = floor + knob("PER", 100) * weight;
-        let mut small = Allowance { bytes: bytes.min(room), work: bytes * knob("WORK", 100) / 100 };
-        match within(rules, &in_play, style, &mut small) {
-            Ok(diagram) => parts.push(Part::Built(diagram)),
-            Err(_) => match (parts.len() + pending.len() + 2 <= MAX_DIAGRAMS)
-                .then(|| split(rules, &in_play))
-                .flatten()
-            {
-                Some(halves) => pending.extend(halves),
-                None => parts.push(Part::Large(in_play)),
-            },
-        }
-    }
-    parts
+    let mut build =
+        |rules| Builder::new(rules, Style::Ordered, Split::new(rules, u32::MAX), &mut left).build(&rules.all);
+    policies.iter().map(|rules| Ok(vec![build(rules)?.0])).collect()
 }

@@ -1,5 +1,5 @@
 //! Checks a table from its bytes alone, before anything trusts it: every edge leads to a whole node at a
-//! lower offset or to a leaf that exists, no diagram has a leaf below the one that lets it be skipped, and no
+//! lower offset or to a leaf that exists, the diagrams are in the order that lets a lookup skip them, and no
 //! lookup is longer than the kernel allows.
 
 use inplay_common::key::WORDS;
@@ -28,15 +28,13 @@ pub struct Shape {
 /// `highest` is the highest leaf that may occur, apart from [`Leaf::NONE`].
 pub fn validate(words: &[u64], highest: Leaf) -> Result<Shape, Invalid> {
     let cells: &[u32] = bytemuck::cast_slice(words);
-    let mut visitor =
-        Visitor { cells, heights: vec![0; words.len()], nodes: 0, leaves: Leaf::NONE..=highest };
+    let mut visitor = Visitor { cells, heights: vec![0; words.len()], nodes: 0, highest };
     let end = size_of_val(words).saturating_sub(NODE_REACH) as u32;
     let mut max_steps = 0;
     for entry in cells[2 * WORDS..size_of::<Header>() / 4].chunks(size_of::<Entry>() / 4) {
         let (mut steps, mut previous) = (0, Leaf::new(0));
         for root in entry.chunks(2).take(MAX_DIAGRAMS) {
             let best = Edge(root[1]).leaf().filter(|best| *best >= previous).ok_or(Invalid::Order)?;
-            visitor.leaves = best..=highest;
             steps += visitor.height(Edge(root[0]), end, 0)?;
             previous = best;
         }
@@ -50,18 +48,14 @@ struct Visitor<'a> {
     /// By word: the longest path from the node that starts there, or zero if none was seen.
     heights: Vec<u16>,
     nodes: usize,
-    leaves: std::ops::RangeInclusive<Leaf>,
+    highest: Leaf,
 }
 
 impl Visitor<'_> {
     /// The longest path from `edge`, whose node must end at or before byte `end`.
     fn height(&mut self, edge: Edge, end: u32, depth: u32) -> Result<u32, Invalid> {
         if let Some(leaf) = edge.leaf() {
-            return if leaf == Leaf::NONE || self.leaves.contains(&leaf) {
-                Ok(0)
-            } else {
-                Err(Invalid::Leaf(leaf))
-            };
+            return if leaf == Leaf::NONE || leaf <= self.highest { Ok(0) } else { Err(Invalid::Leaf(leaf)) };
         }
         let offset = edge.offset();
         let is_placed = offset.is_multiple_of(8) && (size_of::<Header>() as u32..end).contains(&offset);
