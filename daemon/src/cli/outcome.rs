@@ -5,6 +5,8 @@ use std::process::ExitCode;
 
 use miette::{Diagnostic, Report};
 
+use crate::compile::CompileError;
+
 pub type Outcome = Result<(), Failure>;
 
 #[derive(Debug)]
@@ -20,6 +22,12 @@ pub enum Failure {
 impl Failure {
     pub fn refused(error: impl Diagnostic + Send + Sync + 'static) -> Self {
         Self::Refused(Report::new(error))
+    }
+}
+
+impl From<CompileError> for Failure {
+    fn from(error: CompileError) -> Self {
+        if error.is_finding() { Self::Failed(Report::new(error)) } else { Self::refused(error) }
     }
 }
 

@@ -5,6 +5,7 @@ use std::fmt::Write;
 use bytesize::ByteSize;
 use inplay_common::decision::Decision;
 use inplay_config::policy::Policy;
+use inplay_config::text::abridged;
 use inplay_diagram::flat::{self, Resource, Table};
 use miette::Diagnostic;
 
@@ -112,8 +113,8 @@ fn explain(
         }
         if !named.contains(&at) {
             named.push(at);
-            let origin = &policy.rules[at].origin;
-            let _ = write!(text, "\n  {}:{}", origin.file.display(), origin.line);
+            let rule = &policy.rules[at];
+            let _ = write!(text, "\n  {}: {}", rule.origin, abridged(&rule.to_string(), 100));
         }
         if named.len() == 5 {
             break;
