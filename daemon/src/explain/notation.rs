@@ -75,7 +75,10 @@ impl FromStr for Circumstances {
                     }
                     Field::State => given.state = Some(state(value).map_err(|error| (value, error))?),
                     _ => {
-                        return Err((keyword, Error::new("only `in` and `state` can be given for a capture")));
+                        return Err((
+                            keyword,
+                            Error::new("only `in` and `state` can be given for a capture"),
+                        ));
                     }
                 }
             }

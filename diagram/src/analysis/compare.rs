@@ -24,6 +24,8 @@ const READABLE: usize = 16;
 pub struct Change {
     pub old: Label,
     pub new: Label,
+    /// The positions of the two among the rules of their policies, by [`Side`]. A default's is past the end.
+    pub positions: [usize; 2],
     /// The packets that change are exactly the real ones that match this and none of `except`.
     pub region: Predicate,
     pub except: Vec<(Side, Owner)>,
@@ -162,7 +164,8 @@ impl<'v, 'a> Comparison<'v, 'a> {
             let region =
                 conditions.try_fold(Predicate::default(), |all, (at, set)| all.and(FieldId(at), set))?;
             let (old, new) = (self.label(winners[0], Side::Old)?, self.label(winners[1], Side::New)?);
-            Some(Change { old, new, region, except, packet })
+            let positions = [self.positions[winners[0]][0]?, self.positions[winners[1]][1]?];
+            Some(Change { old, new, positions, region, except, packet })
         };
         Ok(describe())
     }

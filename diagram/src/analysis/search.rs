@@ -40,12 +40,12 @@ impl<'a> View<'a> {
         self.first_sought(&self.region(predicate), 0, role, effort)
     }
 
-    /// Whether `predicate` matches any real packet.
-    pub fn has_real(&self, predicate: &Predicate) -> bool {
-        matches!(
-            self.escape(&self.region(predicate), 0, |_| false, &Effort::unlimited()),
-            Ok(Outcome::Escapes(_))
-        )
+    /// A real packet that `predicate` matches, if there is one.
+    pub fn any_real(&self, predicate: &Predicate) -> Option<Packet> {
+        match self.escape(&self.region(predicate), 0, |_| false, &Effort::unlimited()) {
+            Ok(Outcome::Escapes(packet)) => Some(packet),
+            _ => None,
+        }
     }
 
     /// Seeks a real packet of `region` that none of the `blocking` rules before `end` matches.

@@ -25,7 +25,7 @@ pub struct Owner(pub usize);
 pub struct Meaning(pub u32);
 
 /// What the analyses need to know of a decision. Within a view, an owner has one meaning.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Label {
     /// `None` for the default, and only for it.
     pub owner: Option<Owner>,

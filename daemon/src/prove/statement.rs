@@ -1,0 +1,70 @@
+//! How reports refer to a rule or to the default.
+
+use std::fmt::{self, Display, Formatter};
+
+use inplay_config::policy::{Origin, Policy};
+use inplay_config::text;
+use inplay_diagram::analysis::Owner;
+use serde::Serialize;
+
+/// How much of a statement a line of a report shows.
+pub const SHOWN_CHARS: usize = 160;
+
+/// How many places a line of a report names.
+const SHOWN_PLACES: usize = 8;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Statement {
+    file: String,
+    line: u32,
+    name: Option<String>,
+    text: String,
+}
+
+impl Statement {
+    /// The default, if there is no `owner`.
+    pub fn of(policy: &Policy, owner: Option<Owner>) -> Self {
+        let rule = owner.map(|owner| &policy.rules[owner.0]);
+        let origin = origin(policy, owner);
+        Self {
+            file: origin.file.to_string_lossy().into_owned(),
+            line: origin.line,
+            name: rule.and_then(|rule| rule.name.as_deref()).map(str::to_owned),
+            text: rule.map_or_else(|| format!("default {}", policy.default), ToString::to_string),
+        }
+    }
+
+    pub fn place(&self) -> String {
+        format!("{}:{}", text::printable(&self.file), self.line)
+    }
+
+    pub fn abridged(&self) -> String {
+        text::abridged(&self.text, SHOWN_CHARS)
+    }
+}
+
+impl Display for Statement {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "{}: {}", self.place(), self.abridged())
+    }
+}
+
+pub fn origin(policy: &Policy, owner: Option<Owner>) -> &Origin {
+    owner.map_or(&policy.default_origin, |owner| &policy.rules[owner.0].origin)
+}
+
+/// Writes the first few `items` with `between` them, and says how many are left.
+pub fn write_some(items: &[impl Display], between: &str, f: &mut Formatter) -> fmt::Result {
+    for (at, item) in items.iter().take(SHOWN_PLACES).enumerate() {
+        write!(f, "{}{item}", if at == 0 { "" } else { between })?;
+    }
+    match items.len().saturating_sub(SHOWN_PLACES) {
+        0 => Ok(()),
+        more => write!(f, "{between}and {more} more"),
+    }
+}
+
+/// `1 rule`, `2 rules`.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

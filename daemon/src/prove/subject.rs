@@ -1,0 +1,133 @@
+//! A policy made ready for questions: its views, what its rules mean, and its packets as text.
+
+use std::fmt::{self, Display, Formatter};
+use std::sync::OnceLock;
+
+use inplay_common::decision::Decision;
+use inplay_common::field::Class;
+use inplay_config::policy::{Action, Clause, Limit, Policy};
+use inplay_diagram::Predicate;
+use inplay_diagram::analysis::{Label, Meaning, Owner, Packet, View};
+use rustc_hash::FxHashMap;
+
+use super::packets;
+use crate::compile::{Interfaces, Lowered, RuleId};
+use crate::explain;
+
+/// How many of [`Class::ALL`], from the first, are whole packets and first fragments.
+pub const WHOLE: usize = 2;
+
+/// What a rule does to the packets that it wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Treatment<'a> {
+    pub action: &'a Action,
+    pub log: bool,
+    pub limit: Option<Limit>,
+    /// The rule whose allowance the packets use up, where that counts.
+    allowance: Option<Owner>,
+}
+
+impl Display for Treatment<'_> {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "{}", self.action)?;
+        self.limit.iter().try_for_each(|limit| write!(f, " {limit}"))?;
+        f.write_str(if self.log { " log" } else { "" })
+    }
+}
+
+/// Whether two rules with the same `limit` mean the same.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Limits {
+    /// No: each has its own allowance, so one cannot take over the other's packets.
+    Separate,
+    /// Yes, as they must between two policies.
+    ByValue,
+}
+
+/// A number for each treatment.
+pub struct Meanings<'a> {
+    limits: Limits,
+    numbers: FxHashMap<Treatment<'a>, Meaning>,
+    treatments: Vec<Treatment<'a>>,
+}
+
+impl<'a> Meanings<'a> {
+    pub fn new(limits: Limits) -> Self {
+        Self { limits, numbers: FxHashMap::default(), treatments: Vec::new() }
+    }
+
+    pub fn treatment(&self, meaning: Meaning) -> Treatment<'a> {
+        self.treatments[meaning.0 as usize]
+    }
+
+    fn label(&mut self, policy: &'a Policy, rule: RuleId, decision: Decision) -> Label {
+        let mut treatment = Treatment { action: &policy.default, log: false, limit: None, allowance: None };
+        let mut owner = None;
+        if let RuleId::Rule(at) = rule {
+            let limit = policy.rules[at].limit.filter(|_| decision.is_limited());
+            owner = Some(Owner(at));
+            let allowance = owner.filter(|_| limit.is_some() && self.limits == Limits::Separate);
+            treatment =
+                Treatment { action: &policy.rules[at].action, log: decision.logs(), limit, allowance };
+        }
+        let meaning = *self.numbers.entry(treatment).or_insert_with(|| {
+            self.treatments.push(treatment);
+            Meaning(self.treatments.len() as u32 - 1)
+        });
+        Label { owner, meaning }
+    }
+}
+
+/// The real packets of each class.
+pub struct Space<'a> {
+    interfaces: &'a Interfaces,
+    real: [OnceLock<Vec<Predicate>>; Class::ALL.len()],
+}
+
+impl<'a> Space<'a> {
+    pub fn new(interfaces: &'a Interfaces) -> Self {
+        Self { interfaces, real: Default::default() }
+    }
+
+    fn real(&self, class: Class) -> &[Predicate] {
+        self.real[class.index()].get_or_init(|| packets::real(class, self.interfaces))
+    }
+
+    /// A view for each of the first `classes` of [`Class::ALL`]. Owners are positions in [`Policy::rules`].
+    pub fn views<'s, 'p>(
+        &'s self,
+        policy: &'p Policy,
+        lowered: &'s Lowered,
+        classes: usize,
+        meanings: &mut Meanings<'p>,
+    ) -> Vec<View<'s>> {
+        let view = |class: &Class| {
+            let label = |decision: &Decision| meanings.label(policy, lowered.rule(*decision), *decision);
+            View::new(lowered.class(*class), self.real(*class), label)
+        };
+        Class::ALL[..classes].iter().map(view).collect()
+    }
+
+    /// `packet`, or a more ordinary one that also `shows` the finding, as `resolve` reads it.
+    pub fn example(&self, class: Class, mut packet: Packet, shows: impl Fn(&[u128]) -> bool) -> String {
+        let is_real = |packet: &[u128]| self.real(class).iter().any(|real| real.matches(packet));
+        packets::make_ordinary(&mut packet, class.family, |packet| is_real(packet) && shows(packet));
+        explain::Packet::from_fields(class, &packet, self.interfaces).to_string()
+    }
+}
+
+/// How many of [`Class::ALL`] have to be searched. If no rule can tell a later fragment from a whole packet,
+/// as in a routing table, the whole packets answer for both.
+pub fn classes<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> usize {
+    use Clause::{Dscp, Family, From, In, Mac, To, Ttl, Vlan};
+    let mut clauses = policies.into_iter().flat_map(|policy| &policy.rules).flat_map(|rule| &rule.clauses);
+    let is_blind = |clause| {
+        matches!(clause, &(In(_) | Vlan(_) | Mac(_) | Family(_) | From(_) | To(_) | Ttl(_) | Dscp(_)))
+    };
+    if clauses.all(is_blind) { WHOLE } else { Class::ALL.len() }
+}
+
+/// Whether their author had fragments in mind. Otherwise a statement is about whole packets and first fragments.
+pub fn mention_fragments(clauses: &[Clause]) -> bool {
+    clauses.iter().any(|clause| matches!(clause, Clause::Fragment(_)))
+}
