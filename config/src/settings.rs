@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
-use miette::{Diagnostic, NamedSource, SourceSpan};
 use serde::{Deserialize, Serialize};
 pub use values::{Admission, InterfacePattern, LogLevel, Mode, Period, Size, Version};
+
+use crate::{Error, text};
 
 /// Where the settings are unless `--config` says otherwise.
 pub const DEFAULT_FILE: &str = "/etc/inplay/inplay.toml";
@@ -123,7 +123,7 @@ impl Default for Reject {
 #[serde(default, deny_unknown_fields)]
 pub struct Log {
     pub level: LogLevel,
-    /// Packets logged a second. Beyond that they are only counted.
+    /// Packets logged a second by one rule. Beyond that they are only counted.
     pub rate: NonZeroU32,
 }
 
@@ -176,37 +176,28 @@ impl Default for Paths {
     }
 }
 
-#[derive(Debug, thiserror::Error, Diagnostic)]
-pub enum SettingsError {
-    #[error("cannot read {}: {cause}", path.display())]
-    Unreadable { path: PathBuf, cause: String },
-    #[error("{}:{line}: {message}", path.display())]
-    Invalid {
-        path: PathBuf,
-        line: usize,
-        message: String,
-        #[source_code]
-        text: Arc<NamedSource<String>>,
-        #[label]
-        span: SourceSpan,
-    },
-}
-
 impl Settings {
-    pub fn load(path: &Path) -> Result<Self, SettingsError> {
-        Self::parse(&read(path)?, path)
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        Self::parse(&text::read(path)?, path)
     }
 
     /// Relative paths in `text` are taken from the directory of `path`.
-    pub fn parse(text: &str, path: &Path) -> Result<Self, SettingsError> {
+    pub fn parse(text: &str, path: &Path) -> Result<Self, Error> {
         let mut settings: Self = toml::from_str(text).map_err(|error| {
-            let span = error.span().unwrap_or_default();
-            SettingsError::Invalid {
-                path: path.into(),
-                line: 1 + text.bytes().take(span.start).filter(|byte| *byte == b'\n').count(),
-                message: error.message().into(),
-                text: Arc::new(NamedSource::new(path.to_string_lossy(), text.into())),
-                span: span.into(),
+            let message = error.message();
+            // serde quotes the unknown key first, and then the keys that it knows.
+            let mut quoted = message.split('`').skip(1).step_by(2);
+            let refusal = match quoted.next().filter(|_| message.starts_with("unknown field")) {
+                Some(key) => {
+                    let known: Vec<&str> = quoted.collect();
+                    let refusal = Error::about(key, "is not a setting here");
+                    refusal.with_help(format!("the keys here are {}", known.join(", "))).suggesting(key, known)
+                }
+                None => Error::new(text::abridged(message, 300)),
+            };
+            match error.span().and_then(|span| text.get(span)) {
+                Some(part) => refusal.at(path, text, part),
+                None => refusal.in_file(path),
             }
         })?;
         settings.policy = beside(path, &settings.policy);
@@ -230,7 +221,7 @@ impl Paths {
     /// hide the daemon from its commands, nor the last good policy from the daemon.
     pub fn salvage(path: &Path) -> Self {
         let mut paths = Self::default();
-        let text = read(path).unwrap_or_default();
+        let text = text::read(path).unwrap_or_default();
         let (document, _) = toml::de::DeTable::parse_recoverable(&text);
         let table = document.get_ref().get("paths").map(|table| table.get_ref());
         for (key, place) in
@@ -254,11 +245,6 @@ impl Paths {
 
 fn beside(file: &Path, path: &Path) -> PathBuf {
     file.parent().unwrap_or(file).join(path)
-}
-
-fn read(path: &Path) -> Result<String, SettingsError> {
-    std::fs::read_to_string(path)
-        .map_err(|error| SettingsError::Unreadable { path: path.into(), cause: error.to_string() })
 }
 
 const fn count(value: u32) -> NonZeroU32 {

@@ -1,10 +1,162 @@
-use super::outcome::Outcome;
+//! The commands that start and operate the daemon.
+
+mod show;
+
+use std::net::IpAddr;
+
+use inplay_config::settings::Period;
+use inplay_config::text::printable;
+use serde_json::json;
+
+use super::outcome::{Failure, Outcome, print, print_json};
+use crate::service::control::{Locations, Request};
+use crate::service::report::{Change, Flow};
+use crate::service::{self, Invocation, LoadError, Overrides, Preview};
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Filter interfaces with a policy, in the foreground
+    Run {
+        #[command(flatten)]
+        overrides: Overrides,
+        /// Leave the filter on after a clean exit; after a crash it always stays on
+        #[arg(long)]
+        keep: bool,
+        /// Take the policy off again unless `inplay confirm` comes within this time, such as 30s
+        #[arg(long, value_name = "TIME")]
+        confirm_within: Option<Period>,
+        #[command(flatten)]
+        locations: Locations,
+    },
+    /// Show the policy in force and each interface's mode; exit 1 if anything is amiss
+    Status(Asking),
+    /// Load the policy, its lists and the settings again, all or nothing
+    Reload {
+        /// Revert unless `inplay confirm` comes within this time, such as 30s
+        #[arg(long, value_name = "TIME")]
+        confirm_within: Option<Period>,
+        /// Load nothing, and show which packets would fare differently; exit 1 if any would
+        #[arg(long, conflicts_with = "confirm_within")]
+        dry_run: bool,
+        #[command(flatten)]
+        asking: Asking,
+    },
+    /// Keep the policy that was loaded with --confirm-within
+    Confirm(Asking),
+    /// Return to the policy, lists and settings that were in force before
+    Rollback(Asking),
+    /// Take the filter off every interface, and end the daemon if it runs
+    Detach(Asking),
+    /// List or forget the flows that `state` knows
+    Flows {
+        /// Only flows with this address at either end
+        #[arg(long, value_name = "ADDR")]
+        address: Option<IpAddr>,
+        /// Forget them, so that their packets count as new until another goes out
+        #[arg(long)]
+        flush: bool,
+        #[command(flatten)]
+        asking: Asking,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct Asking {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    locations: Locations,
+}
+
+impl From<LoadError> for Failure {
+    fn from(error: LoadError) -> Self {
+        match error {
+            LoadError::Input(report) => Self::Refused(report),
+            LoadError::Finding(report) => Self::Failed(report),
+            LoadError::Barred(_) | LoadError::Failed(_) => anyhow::anyhow!(error.brief()).into(),
+        }
+    }
+}
 
 impl Command {
     pub fn run(self) -> Outcome {
-        match self {}
+        match self {
+            Self::Run { overrides, keep, confirm_within, locations } => {
+                let options = service::Options { keep, confirm_within: confirm_within.map(Period::get) };
+                Ok(service::run(Invocation::new(overrides, locations)?, options)?)
+            }
+            Self::Status(asking) => asking.status(),
+            Self::Reload { dry_run: true, asking, .. } => asking.dry_run(),
+            Self::Reload { confirm_within, asking, .. } => {
+                let confirm_within_ms = confirm_within.map(|time| time.get().as_millis() as u64);
+                asking.change(Request::Reload { confirm_within_ms }, "loaded")
+            }
+            Self::Confirm(asking) => asking.change(Request::Confirm, "confirmed"),
+            Self::Rollback(asking) => asking.change(Request::Rollback, "rolled back to"),
+            Self::Detach(asking) => asking.detach(),
+            Self::Flows { address, flush: false, asking } => {
+                let flows: Vec<Flow> = asking.locations.client()?.ask(Request::Flows { address })?;
+                if asking.json { print_json(&json!({ "flows": flows })) } else { print(|out| show::flows(out, &flows)) }
+            }
+            Self::Flows { address, flush: true, asking } => {
+                let flushed: u64 = asking.locations.client()?.ask(Request::FlushFlows { address })?;
+                asking.say(&json!({ "flushed": flushed }), &format!("flows forgotten: {flushed}"))
+            }
+        }
+    }
+}
+
+impl Asking {
+    fn status(&self) -> Outcome {
+        let status = self.locations.client()?.status().map_err(|error| {
+            match service::is_left_on(&self.locations.paths()) {
+                true => anyhow::anyhow!("{error:#}; a filter is pinned, and stays on until `inplay detach`"),
+                false => error,
+            }
+        })?;
+        if self.json { print_json(&status) } else { print(|out| show::status(out, &status)) }?;
+        if status.healthy { Ok(()) } else { Err(Failure::Finding) }
+    }
+
+    fn change(&self, request: Request, done: &str) -> Outcome {
+        let change: Change = self.locations.client()?.ask(request)?;
+        if self.json {
+            return print_json(&change);
+        }
+        warn(&change.warnings);
+        print(|out| show::change(out, done, &change))
+    }
+
+    fn dry_run(&self) -> Outcome {
+        let preview: Preview = self.locations.client()?.ask(Request::DryRun)?;
+        // Whatever the reason, a reload that is refused exits 1.
+        let comparison = preview.compile().map_err(|error| match error.into() {
+            Failure::Refused(report) => Failure::Failed(report),
+            failure => failure,
+        })?;
+        warn(&comparison.warnings);
+        super::analyse::print_diff(&comparison.running, &comparison.proposed, self.json)
+    }
+
+    fn detach(&self) -> Outcome {
+        let client = self.locations.client()?;
+        let detached = match client.is_running()? {
+            true => client.ask::<Change>(Request::Detach).map(|_| true)?,
+            false => service::detach_alone(&self.locations.paths())?,
+        };
+        self.say(&json!({ "detached": detached }), if detached { "detached" } else { "nothing was attached" })
+    }
+
+    fn say(&self, json: &serde_json::Value, line: &str) -> Outcome {
+        if self.json { print_json(json) } else { print(|out| writeln!(out, "{line}")) }
+    }
+}
+
+fn warn(warnings: &[String]) {
+    use std::io::Write;
+    for warning in warnings {
+        // The change is made, and a closed stderr must not make it look refused.
+        let _ = writeln!(std::io::stderr(), "warning: {}", printable(warning));
     }
 }

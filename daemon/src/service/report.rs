@@ -2,6 +2,7 @@
 //! may be added but never renamed or removed.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::ops::AddAssign;
 use std::path::PathBuf;
 
@@ -57,8 +58,8 @@ pub struct Diagram {
     pub nodes: u64,
     pub bytes: u64,
     pub budget_bytes: u64,
-    /// The leaves of the expanded trees, in decimal.
-    pub leaves: String,
+    /// The leaves of the expanded trees, in decimal. They are counted after the load, and absent until then.
+    pub leaves: Option<String>,
     /// The bound g on `leaves`, in decimal.
     pub bound: String,
     pub admitted_by: String,
@@ -164,4 +165,26 @@ impl AddAssign for Count {
 pub struct FlowTable {
     pub entries: u64,
     pub capacity: u64,
+}
+
+/// What a load, a confirmation or a rollback left in force.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Change {
+    /// Absent if a first load was rolled back, so that nothing is filtered.
+    pub policy: Option<PolicyStatus>,
+    pub unconfirmed: Option<Unconfirmed>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Flow {
+    /// The interface that it left by, or `shared uplinks`; absent if that is gone.
+    pub interface: Option<String>,
+    pub vlan: u16,
+    pub proto: u8,
+    /// The end on our side, as it appears on the wire.
+    pub local: SocketAddr,
+    pub remote: SocketAddr,
+    pub phase: String,
+    pub expires_in_s: u64,
 }

@@ -84,7 +84,7 @@ impl Client {
         let Some(mut stream) = self.connect()? else {
             bail!("the daemon is not running: nothing listens on {}", self.socket.display());
         };
-        if matches!(request, Request::Status | Request::Stats { .. } | Request::Flows) {
+        if request.only_reads() {
             stream.set_read_timeout(Some(PATIENCE))?;
         }
         let mut line = serde_json::to_vec(&Envelope { version: VERSION, request })?;
@@ -93,7 +93,7 @@ impl Client {
         line.clear();
         BufReader::new(stream).read_until(b'\n', &mut line).context("the daemon did not answer")?;
         if !line.ends_with(b"\n") {
-            bail!("the daemon stopped before it answered");
+            bail!("the daemon stopped, or was too busy, before it answered");
         }
         match serde_json::from_slice(&line)
             .context("cannot read the daemon's answer; is it another version?")?

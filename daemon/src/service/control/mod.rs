@@ -1,11 +1,14 @@
 //! The control socket. A connection carries one request and one answer, each a line of JSON.
 
 mod client;
+mod server;
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 pub use client::{Client, Locations};
 use serde::{Deserialize, Serialize};
+pub(super) use server::{Answering, Reply, Socket, serve};
 
 use super::report::RuleSelection;
 
@@ -24,13 +27,19 @@ struct Envelope {
 pub enum Request {
     Status,
     Stats { rules: RuleSelection },
-    Flows,
-    FlushFlows,
+    Flows { address: Option<IpAddr> },
+    FlushFlows { address: Option<IpAddr> },
     Reload { confirm_within_ms: Option<u64> },
     DryRun,
     Confirm,
     Rollback,
     Detach,
+}
+
+impl Request {
+    fn only_reads(&self) -> bool {
+        matches!(self, Self::Status | Self::Stats { .. } | Self::Flows { .. })
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

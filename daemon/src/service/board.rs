@@ -1,0 +1,167 @@
+//! What the daemon last did, posted where questions can be answered without waiting for it.
+
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::time::SystemTime;
+
+use anyhow::Result;
+use inplay_common::flow::Zone;
+
+use super::bpf::IfIndex;
+use super::catalogue::Catalogue;
+use super::filter::SHARED_UPLINKS;
+use super::ledger::Moment;
+use super::links::Standing;
+use super::report::{
+    self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, Statistics, Status, Unconfirmed,
+};
+use super::source::Source;
+use super::tally::{Meter, Tally};
+use crate::kernel;
+
+/// What is in the kernel. It is replaced whole, so the tally and the meters always belong together.
+#[derive(Default)]
+pub struct FilterNotice {
+    pub standing: Standing,
+    pub catalogue: Option<Arc<Catalogue>>,
+    pub tally: Arc<Tally>,
+    pub meters: Vec<Arc<Meter>>,
+    pub flows: Option<Arc<kernel::FlowTable>>,
+}
+
+#[derive(Clone, Default)]
+pub struct ServiceNotice {
+    pub policy: Option<PolicyStatus>,
+    pub source: Option<Arc<Source>>,
+    pub leaves: Arc<OnceLock<u128>>,
+    pub deadline: Option<Moment>,
+    pub reloads: Reloads,
+    pub problems: Vec<String>,
+    pub warnings: Vec<String>,
+}
+
+pub struct Board {
+    started_at: u64,
+    boot: String,
+    filter: Mutex<Arc<FilterNotice>>,
+    service: Mutex<Arc<ServiceNotice>>,
+}
+
+/// A panic ends the whole daemon, so no lock outlives one.
+pub fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+pub fn unix_time() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
+}
+
+impl Board {
+    pub fn new() -> Self {
+        // Without it a trial is still not resumed after a reboot, which leaves nothing pinned.
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        Self { started_at: unix_time(), boot: boot.trim().into(), filter: Mutex::default(), service: Mutex::default() }
+    }
+
+    pub fn now(&self) -> Moment {
+        let since_boot = nix::time::ClockId::CLOCK_BOOTTIME.now().expect("every supported kernel has this clock");
+        Moment { boot: self.boot.clone(), since_boot_ms: 0 }.plus(since_boot.into())
+    }
+
+    pub fn post_filter(&self, notice: FilterNotice) {
+        let _old = std::mem::replace(&mut *hold(&self.filter), Arc::new(notice));
+    }
+
+    pub fn post_service(&self, notice: ServiceNotice) {
+        let _old = std::mem::replace(&mut *hold(&self.service), Arc::new(notice));
+    }
+
+    fn filter(&self) -> Arc<FilterNotice> {
+        hold(&self.filter).clone()
+    }
+
+    pub fn service(&self) -> Arc<ServiceNotice> {
+        hold(&self.service).clone()
+    }
+
+    pub fn interface_name(&self, index: IfIndex) -> String {
+        self.filter().standing.names.get(&index).cloned().unwrap_or_else(|| index.0.to_string())
+    }
+
+    /// All flows, or those with `address` at either end.
+    pub fn flows(&self, address: Option<IpAddr>) -> Vec<report::Flow> {
+        let notice = self.filter();
+        let names = notice.standing.names.values().map(String::as_str).chain([SHARED_UPLINKS]);
+        let zones: Vec<(Zone, &str)> = names.map(|name| (Zone::of(name), name)).collect();
+        let flows = notice.flows.iter().flat_map(|table| table.list()).filter(|flow| involves(flow, address));
+        let describe = |flow: kernel::Flow| report::Flow {
+            interface: zones.iter().find(|(zone, _)| *zone == flow.zone).map(|(_, name)| (*name).into()),
+            vlan: flow.vlan,
+            proto: flow.protocol,
+            local: flow.local,
+            remote: flow.remote,
+            phase: flow.phase.name().into(),
+            expires_in_s: flow.expires_in.as_secs(),
+        };
+        let mut flows: Vec<_> = flows.map(describe).collect();
+        flows.sort_unstable_by_key(|flow| (flow.local, flow.remote, flow.proto));
+        flows
+    }
+
+    pub fn flush_flows(&self, address: Option<IpAddr>) -> usize {
+        self.filter().flows.as_ref().map_or(0, |table| table.flush(|flow| involves(flow, address)))
+    }
+}
+
+fn involves(flow: &kernel::Flow, address: Option<IpAddr>) -> bool {
+    address.is_none_or(|address| flow.local.ip() == address || flow.remote.ip() == address)
+}
+
+impl Observe for Board {
+    fn status(&self) -> Status {
+        let (filter, service) = (self.filter(), self.service());
+        let problems = [&service.problems[..], &filter.standing.problems].concat();
+        let time_left = service.deadline.as_ref().map(|deadline| deadline.time_left(&self.now()));
+        let mut policy = service.policy.clone();
+        if let Some(policy) = &mut policy {
+            policy.diagram.leaves = service.leaves.get().map(u128::to_string);
+        }
+        Status {
+            healthy: problems.is_empty(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            pid: std::process::id(),
+            started_at: self.started_at,
+            policy,
+            unconfirmed: time_left.map(|left| Unconfirmed { reverts_in_ms: left.as_millis() as u64 }),
+            interfaces: filter.standing.interfaces.clone(),
+            reloads: service.reloads.clone(),
+            problems,
+            warnings: [&service.warnings[..], &filter.standing.warnings].concat(),
+        }
+    }
+
+    fn statistics(&self, selection: RuleSelection) -> Result<Statistics> {
+        // An interface that goes moves its counts from a meter to the tally; then read them again.
+        let (notice, totals) = loop {
+            let notice = self.filter();
+            let mut totals = Tally::clone(&notice.tally);
+            notice.meters.iter().for_each(|meter| totals.add(meter));
+            if Arc::ptr_eq(&notice.tally, &self.filter().tally) {
+                break (notice, totals);
+            }
+        };
+        let mut statistics = Statistics { status: self.status(), ..Statistics::default() };
+        if let Some(catalogue) = &notice.catalogue {
+            let total = |key| totals.rules.get(key).copied().unwrap_or_default();
+            let mut counts: Vec<Count> = catalogue.rules.iter().map(|rule| total(&rule.key)).collect();
+            statistics.never_hit = counts.iter().filter(|count| count.packets == 0).count() as u64;
+            let selected = catalogue.select(selection, &counts).into_iter();
+            statistics.rules = selected.map(|at| catalogue.rules[at].report(std::mem::take(&mut counts[at]))).collect();
+            counts.into_iter().for_each(|count| statistics.unlisted += count);
+            statistics.default = Some(catalogue.default.report(total(&catalogue.default.key)));
+        }
+        let usage = notice.flows.as_ref().map(|table| table.usage());
+        statistics.flows = usage.map(|usage| FlowTable { entries: usage.used.into(), capacity: usage.slots.into() });
+        Ok(Statistics { interfaces: totals.interfaces, drops: totals.drops, events: totals.events, ..statistics })
+    }
+}

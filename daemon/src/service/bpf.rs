@@ -1,0 +1,222 @@
+//! The few `bpf(2)` commands that links and pins need.
+//!
+//! aya's own attach calls fall back silently to an attachment that cannot be pinned, and drop a link
+//! whose update fails; either would leave an interface unfiltered. Nothing here needs `CAP_SYS_ADMIN`.
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+#[derive(Clone, Copy)]
+enum Command {
+    MapCreate = 0,
+    MapLookup = 1,
+    MapUpdate = 2,
+    Pin = 6,
+    OpenPin = 7,
+    Info = 15,
+    LinkCreate = 28,
+    LinkUpdate = 29,
+    LinkDetach = 34,
+}
+
+/// # Safety
+///
+/// `attributes` must be laid out as the start of `bpf_attr` is for `command`, and each address in it
+/// must be valid for what the command reads or writes there.
+unsafe fn call<T>(command: Command, mut attributes: T) -> io::Result<RawFd> {
+    // SAFETY: the kernel touches `size_of::<T>()` bytes of `attributes`; the caller vouches for the rest.
+    match unsafe { libc::syscall(libc::SYS_bpf, command as libc::c_int, &raw mut attributes, size_of::<T>()) } {
+        -1 => Err(io::Error::last_os_error()),
+        result => Ok(result as RawFd),
+    }
+}
+
+/// # Safety
+///
+/// As for [`call`], and `command` must return a descriptor.
+unsafe fn open<T>(command: Command, attributes: T) -> io::Result<OwnedFd> {
+    // SAFETY: by the caller's word the result is a new descriptor, which nothing else owns.
+    unsafe { call(command, attributes).map(|fd| OwnedFd::from_raw_fd(fd)) }
+}
+
+fn number(fd: &impl AsFd) -> u32 {
+    fd.as_fd().as_raw_fd() as u32
+}
+
+#[repr(C)]
+struct PinAttributes {
+    path: u64,
+    fd: u32,
+    flags: u32,
+}
+
+fn pin(object: &OwnedFd, path: &Path) -> io::Result<()> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: `path` is a C string that outlives the call.
+    unsafe { call(Command::Pin, PinAttributes { path: path.as_ptr() as u64, fd: number(object), flags: 0 }) }?;
+    Ok(())
+}
+
+fn open_pin(path: &Path) -> io::Result<OwnedFd> {
+    let path = CString::new(path.as_os_str().as_bytes())?;
+    // SAFETY: `path` is a C string that outlives the call, which returns a descriptor.
+    unsafe { open(Command::OpenPin, PinAttributes { path: path.as_ptr() as u64, fd: 0, flags: 0 }) }
+}
+
+/// The first words of an object's `bpf_*_info`. No kind of object has an address among them.
+fn info(object: &OwnedFd) -> io::Result<[u32; 5]> {
+    #[repr(C)]
+    struct Attributes {
+        fd: u32,
+        length: u32,
+        info: u64,
+    }
+    let mut words = [0; 5];
+    let length = size_of_val(&words) as u32;
+    // SAFETY: the kernel writes at most `length` bytes to `words`.
+    unsafe { call(Command::Info, Attributes { fd: number(object), length, info: words.as_mut_ptr() as u64 }) }?;
+    Ok(words)
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ProgramId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct IfIndex(pub u32);
+
+/// A verified program, which keeps its maps alive.
+#[derive(Debug)]
+pub struct Program {
+    fd: OwnedFd,
+    id: ProgramId,
+}
+
+impl Program {
+    pub fn new(fd: BorrowedFd) -> io::Result<Self> {
+        Self::owning(fd.try_clone_to_owned()?)
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Self::owning(open_pin(path)?)
+    }
+
+    fn owning(fd: OwnedFd) -> io::Result<Self> {
+        Ok(Self { id: ProgramId(info(&fd)?[1]), fd })
+    }
+
+    pub fn id(&self) -> ProgramId {
+        self.id
+    }
+
+    pub fn descriptor(&self) -> u32 {
+        number(&self.fd)
+    }
+
+    pub fn pin(&self, path: &Path) -> io::Result<()> {
+        pin(&self.fd, path)
+    }
+}
+
+/// A place on an interface where a program can run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Hook {
+    /// First, so that flows are recorded before a policy asks for them.
+    Egress,
+    Ingress,
+    Native,
+    Generic,
+}
+
+#[derive(Debug)]
+pub struct Link(OwnedFd);
+
+impl Link {
+    /// Never displaces a program. At TC it goes in front of the others, any of which could end the chain.
+    pub fn create(program: &Program, interface: IfIndex, hook: Hook) -> io::Result<Self> {
+        const XDP: u32 = 37;
+        const TCX_INGRESS: u32 = 46;
+        const TCX_EGRESS: u32 = 47;
+        const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
+        const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
+        const BEFORE: u32 = 1 << 3;
+        let (kind, flags) = match hook {
+            Hook::Native => (XDP, XDP_FLAGS_DRV_MODE),
+            Hook::Generic => (XDP, XDP_FLAGS_SKB_MODE),
+            Hook::Ingress => (TCX_INGRESS, BEFORE),
+            Hook::Egress => (TCX_EGRESS, BEFORE),
+        };
+        // SAFETY: four words with no address; the command returns a descriptor.
+        unsafe { open(Command::LinkCreate, [program.descriptor(), interface.0, kind, flags]) }.map(Self)
+    }
+
+    pub fn open(path: &Path) -> io::Result<Self> {
+        open_pin(path).map(Self)
+    }
+
+    pub fn pin(&self, path: &Path) -> io::Result<()> {
+        pin(&self.0, path)
+    }
+
+    /// Atomic; on failure the old program stays.
+    pub fn swap(&self, program: &Program) -> io::Result<()> {
+        // SAFETY: two descriptors and no address.
+        unsafe { call(Command::LinkUpdate, [number(&self.0), program.descriptor()]) }.map(drop)
+    }
+
+    pub fn detach(&self) -> io::Result<()> {
+        // SAFETY: one descriptor and no address.
+        unsafe { call(Command::LinkDetach, number(&self.0)) }.map(drop)
+    }
+
+    /// What it runs, unless it was detached or its interface is gone.
+    pub fn running(&self) -> io::Result<Option<ProgramId>> {
+        let [_, _, program, _, interface] = info(&self.0)?;
+        Ok((interface != 0).then_some(ProgramId(program)))
+    }
+}
+
+#[repr(C)]
+struct ElementAttributes {
+    map: u32,
+    padding: u32,
+    key: u64,
+    value: u64,
+    flags: u64,
+}
+
+/// Pins `bytes`, as the one value of an array. They then last exactly as long as the filter does, and
+/// need no disk.
+pub fn pin_bytes(bytes: &[u8], path: &Path) -> io::Result<()> {
+    const ARRAY: u32 = 2;
+    let length = u32::try_from(bytes.len()).map_err(io::Error::other)?;
+    // SAFETY: kind, key size, value size and entries, with no address; the command returns a descriptor.
+    let map = unsafe { open(Command::MapCreate, [ARRAY, 4, length, 1]) }?;
+    let (key, value) = (&0_u32 as *const u32 as u64, bytes.as_ptr() as u64);
+    // SAFETY: the key has four bytes and the value `length`, as the map was just told.
+    unsafe { call(Command::MapUpdate, ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 }) }?;
+    pin(&map, path)
+}
+
+pub fn read_pinned_bytes(path: &Path) -> io::Result<Vec<u8>> {
+    let map = open_pin(path)?;
+    let [2, _, 4, length, 1] = info(&map)? else {
+        return Err(io::Error::new(io::ErrorKind::InvalidData, "not an array of one value"));
+    };
+    let mut bytes = vec![0_u8; length as usize];
+    let (key, value) = (&0_u32 as *const u32 as u64, bytes.as_mut_ptr() as u64);
+    // SAFETY: the map is a plain array with keys of four bytes and values of `length`.
+    unsafe { call(Command::MapLookup, ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 }) }?;
+    Ok(bytes)
+}
+
+/// Returns once no packet is still inside a program that was swapped out before the call.
+pub fn wait_for_packets_in_flight() {
+    // Programs run under RCU, and this command waits for a grace period. Tickless kernels refuse it.
+    // SAFETY: the call takes no address.
+    if unsafe { libc::syscall(libc::SYS_membarrier, libc::MEMBARRIER_CMD_GLOBAL, 0, 0) } != 0 {
+        std::thread::sleep(std::time::Duration::from_millis(50));
+    }
+}

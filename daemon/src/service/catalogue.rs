@@ -1,0 +1,122 @@
+//! The rules of a generation under the names by which they are counted and logged.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use inplay_config::policy::{Action, Origin};
+use rayon::prelude::*;
+use rustc_hash::FxHashSet;
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use super::report::{Count, RuleSelection, RuleStatistics};
+use crate::compile::{Compiled, RuleId};
+
+/// Stands for a rule's name in stored counts: the first eight bytes of its SHA-256.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RuleKey(pub u64);
+
+impl RuleKey {
+    pub fn of(name: &str) -> Self {
+        Self(Sha256::digest(name)[..8].iter().fold(0, |key, byte| key << 8 | u64::from(*byte)))
+    }
+}
+
+pub struct Entry {
+    pub name: Box<str>,
+    pub key: RuleKey,
+    pub file: Arc<Path>,
+    pub line: u32,
+    pub action: &'static str,
+    is_named: bool,
+}
+
+impl Entry {
+    fn new(name: String, origin: &Origin, action: &Action, is_named: bool) -> Self {
+        Self { key: RuleKey::of(&name), name: name.into(), file: origin.file.clone(), line: origin.line, action: word(action), is_named }
+    }
+
+    pub fn report(&self, Count { packets, bytes }: Count) -> RuleStatistics {
+        let (name, file, action) = (self.name.to_string(), self.file.to_path_buf(), self.action.into());
+        RuleStatistics { name, file, line: self.line, action, packets, bytes }
+    }
+}
+
+fn word(action: &Action) -> &'static str {
+    match action {
+        Action::Accept => "accept",
+        Action::Drop => "drop",
+        Action::Reject => "reject",
+        Action::Via(_) => "via",
+    }
+}
+
+pub struct Catalogue {
+    pub rules: Vec<Entry>,
+    pub default: Entry,
+    ranks: Vec<RuleId>,
+}
+
+impl Catalogue {
+    pub fn new(compiled: &Compiled) -> Self {
+        let policy = &compiled.policy;
+        let entry = |rule: &inplay_config::policy::Rule| {
+            Entry::new(rule.identity().to_string(), &rule.origin, &rule.action, rule.name.is_some())
+        };
+        let mut rules: Vec<Entry> = policy.rules.par_iter().map(entry).collect();
+        let default = Entry::new(format!("default {}", word(&policy.default)), &policy.default_origin, &policy.default, false);
+        number_repeats(&mut rules, default.key);
+        Self { rules, default, ranks: compiled.lowered.ranks.clone() }
+    }
+
+    pub fn by_rank(&self, rank: usize) -> &Entry {
+        match self.ranks.get(rank) {
+            Some(RuleId::Rule(at)) => &self.rules[*at],
+            _ => &self.default,
+        }
+    }
+
+    /// Whose each of the kernel's counters is.
+    pub fn keys(&self) -> Vec<RuleKey> {
+        (0..self.ranks.len()).map(|rank| self.by_rank(rank).key).collect()
+    }
+
+    /// The positions of the selected rules, ascending. `counts` has one for each rule.
+    pub fn select(&self, selection: RuleSelection, counts: &[Count]) -> Vec<usize> {
+        let mut chosen: Vec<usize> = (0..self.rules.len()).collect();
+        let mut keep_least = |most: usize, order: &dyn Fn(usize) -> u64| {
+            if most < chosen.len() {
+                chosen.select_nth_unstable_by_key(most, |at| (order(*at), *at));
+                chosen.truncate(most);
+                chosen.sort_unstable();
+            }
+        };
+        match selection {
+            RuleSelection::All => {}
+            RuleSelection::NeverHit => chosen.retain(|at| counts[*at].packets == 0),
+            RuleSelection::Busiest(most) => keep_least(most, &|at| !counts[at].packets),
+            RuleSelection::Stable(most) => keep_least(most, &|at| u64::from(!self.rules[at].is_named)),
+        }
+        chosen
+    }
+}
+
+/// Makes the names unique. Of equal rules the first keeps the name, as it gets all the packets.
+fn number_repeats(rules: &mut [Entry], default: RuleKey) {
+    let mut taken: FxHashSet<RuleKey> = [default].into_iter().collect();
+    let mut repeats = rustc_hash::FxHashMap::default();
+    for rule in rules {
+        if taken.insert(rule.key) {
+            continue;
+        }
+        let number = repeats.entry(rule.key).or_insert(1_u32);
+        (rule.name, rule.key) = loop {
+            *number += 1;
+            let name = format!("{} #{number}", rule.name);
+            let key = RuleKey::of(&name);
+            if taken.insert(key) {
+                break (name.into(), key);
+            }
+        };
+    }
+}

@@ -1,0 +1,177 @@
+//! The daemon's end of the control socket.
+//!
+//! The socket's mode and group decide who may connect, and so read. A change also takes root, by the
+//! credentials that the kernel reports for the peer.
+
+use std::fs::{self, File, OpenOptions, Permissions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use nix::unistd::{Gid, Group, Uid};
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixSocket, UnixStream};
+use tokio::runtime::Handle;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use super::{Answer, Envelope, Request, VERSION, socket_path};
+use crate::service::board::hold;
+use crate::service::store::lock;
+
+const LONGEST_REQUEST: u64 = 4096;
+/// How long a client may take to ask, and again to take its answer.
+const PATIENCE: Duration = Duration::from_secs(10);
+/// Connections at once from those who may only read. Root is never kept waiting by them.
+const READERS: usize = 8;
+
+/// The runtime directory, held, and the socket in it.
+pub struct Socket {
+    path: PathBuf,
+    /// Bound, but it refuses connections until there is something to tell.
+    bound: std::sync::Mutex<Option<UnixSocket>>,
+    _lock: File,
+}
+
+impl Socket {
+    pub fn bind(directory: &Path) -> Result<Self> {
+        let lock = Self::lock(directory)?;
+        let path = socket_path(directory);
+        let bound = UnixSocket::new_stream().and_then(|socket| {
+            crate::service::pins::remove(&path)?;
+            socket.bind(&path)?;
+            fs::set_permissions(&path, Permissions::from_mode(0o600))?;
+            Ok(socket)
+        });
+        let bound = bound.with_context(|| format!("cannot create {}", path.display()))?;
+        Ok(Self { path, bound: Some(bound).into(), _lock: lock })
+    }
+
+    fn lock(directory: &Path) -> Result<File> {
+        let created = fs::DirBuilder::new().recursive(true).mode(0o755).create(directory);
+        let file = created.and_then(|()| OpenOptions::new().append(true).create(true).mode(0o600).open(directory.join("lock")));
+        lock(file.with_context(|| format!("cannot use {}", directory.display()))?, directory)
+    }
+
+    /// Lets `group` connect, or without one only root.
+    pub fn share_with(&self, group: Option<&str>) -> Result<()> {
+        let set = |group: Gid, mode| {
+            nix::unistd::chown(&self.path, None, Some(group))?;
+            fs::set_permissions(&self.path, Permissions::from_mode(mode))
+        };
+        match group.map(|name| (name, Group::from_name(name))) {
+            Some((name, Ok(Some(group)))) => set(group.gid, 0o660).with_context(|| format!("cannot let the group {name} read")),
+            Some((name, _)) => {
+                set(Gid::effective(), 0o600)?;
+                bail!("`control.group` is {name:?}, but there is no such group; only root can read")
+            }
+            None => Ok(set(Gid::effective(), 0o600)?),
+        }
+    }
+
+    pub fn listen(&self, runtime: &Handle) -> Result<UnixListener> {
+        let _inside = runtime.enter();
+        Ok(hold(&self.bound).take().context("the socket listens already")?.listen(128)?)
+    }
+
+    pub fn remove(&self) {
+        // The next start removes it otherwise.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+/// An answer, ready to send.
+pub struct Reply(Vec<u8>);
+
+impl Reply {
+    pub fn of<T: Serialize>(result: Result<T>) -> Self {
+        let answer = result.map_or_else(|error| Answer::Error(format!("{error:#}")), Answer::Ok);
+        match serde_json::to_vec(&answer) {
+            Ok(line) => Self(line),
+            Err(error) => Self::of::<()>(Err(error.into())),
+        }
+    }
+}
+
+pub trait Answering: Send + Sync + 'static {
+    fn answer(self: Arc<Self>, request: Request) -> impl Future<Output = Reply> + Send;
+}
+
+/// Each connection holds a clone of `daemon` until its answer is sent.
+pub async fn serve(listener: UnixListener, daemon: Arc<impl Answering>) {
+    let readers = Arc::new(Semaphore::new(READERS));
+    loop {
+        match listener.accept().await {
+            Ok((stream, _)) => {
+                let is_root = stream.peer_cred().is_ok_and(|peer| [0, Uid::effective().as_raw()].contains(&peer.uid()));
+                let turn = (!is_root).then(|| readers.clone().try_acquire_owned()).transpose();
+                let (Ok(turn), daemon) = (turn, daemon.clone()) else { continue };
+                tokio::spawn(async move {
+                    if let Err(error) = converse(stream, is_root, &daemon).await {
+                        tracing::debug!("a client of the control socket failed: {error}");
+                    }
+                    drop(turn);
+                });
+            }
+            Err(error) => {
+                tracing::warn!("cannot accept on the control socket: {error}");
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        }
+    }
+}
+
+async fn converse(mut stream: UnixStream, is_root: bool, daemon: &Arc<impl Answering>) -> io::Result<()> {
+    let mut line = Vec::new();
+    timeout(PATIENCE, BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_until(b'\n', &mut line)).await??;
+    let Reply(mut answer) = match admit(&line, is_root) {
+        Ok(request) => daemon.clone().answer(request).await,
+        Err(error) => Reply::of::<()>(Err(error)),
+    };
+    answer.push(b'\n');
+    timeout(PATIENCE, stream.write_all(&answer)).await?
+}
+
+fn admit(line: &[u8], is_root: bool) -> Result<Request> {
+    #[derive(Deserialize)]
+    struct Stamp {
+        version: u32,
+    }
+    let unreadable = |error| anyhow!("the daemon cannot read this request: {error}");
+    let Stamp { version } = serde_json::from_slice(line).map_err(unreadable)?;
+    ensure!(version == VERSION, "the daemon speaks version {VERSION} and this command {version}; restart the daemon");
+    let Envelope { request, .. } = serde_json::from_slice(line).map_err(unreadable)?;
+    ensure!(is_root || request.only_reads(), "only root may do that");
+    Ok(request)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn version_1_requests_are_read_and_only_questions_are_open_to_all() {
+        for (command, is_open) in [
+            (r#""status""#, true),
+            (r#""stats","rules":"all""#, true),
+            (r#""stats","rules":{"busiest":10}"#, true),
+            (r#""flows","address":"192.0.2.1""#, true),
+            (r#""flush_flows""#, false),
+            (r#""reload""#, false),
+            (r#""reload","confirm_within_ms":30000"#, false),
+            (r#""dry_run""#, false),
+            (r#""confirm""#, false),
+            (r#""rollback""#, false),
+            (r#""detach""#, false),
+        ] {
+            let line = format!(r#"{{"version":1,"command":{command}}}"#);
+            assert!(admit(line.as_bytes(), true).is_ok(), "{line}");
+            assert_eq!(admit(line.as_bytes(), false).is_ok(), is_open, "{line}");
+        }
+        assert!(admit(br#"{"version":2,"command":"status"}"#, true).is_err());
+    }
+}

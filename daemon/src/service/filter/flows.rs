@@ -1,0 +1,54 @@
+//! The flow table's life across generations and daemons.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use inplay_common::field::Field;
+use inplay_config::settings::Settings;
+
+use crate::compile::Compiled;
+use crate::kernel::FlowTable;
+use crate::service::pins;
+
+pub fn open(path: &Path) -> Option<Arc<FlowTable>> {
+    let table = path.exists().then(|| FlowTable::open(path))?;
+    table.inspect_err(|error| tracing::warn!("the recorded flows are lost: {error}")).ok().map(Arc::new)
+}
+
+/// The table that a generation needs, if any: `existing` while its size is right, else a staged copy.
+pub fn table_for(
+    compiled: &Compiled,
+    settings: &Settings,
+    existing: Option<Arc<FlowTable>>,
+    path: &Path,
+) -> Result<Option<Arc<FlowTable>>> {
+    if !settings.flows.always && !compiled.fields.contains(Field::State) {
+        return Ok(None);
+    }
+    let slots = settings.flows.capacity.get();
+    if existing.as_ref().is_some_and(|table| table.slots() == FlowTable::slots_for(slots)) {
+        return Ok(existing);
+    }
+    let table = FlowTable::create(slots).context("cannot create the flow table")?;
+    if let Some(existing) = existing {
+        table.absorb(&existing, &settings.into());
+    }
+    pins::remove(&pins::staging(path))?;
+    table.pin(&pins::staging(path))?;
+    Ok(Some(Arc::new(table)))
+}
+
+/// Makes `next`, which is in use by now, the table that is kept.
+pub fn succeed(kept: &mut Option<Arc<FlowTable>>, next: Arc<FlowTable>, settings: &Settings, path: &Path) {
+    if kept.as_ref().is_some_and(|kept| Arc::ptr_eq(kept, &next)) {
+        return;
+    }
+    // Flows went on being recorded in the old table after it was first copied.
+    if let Some(old) = kept.replace(next.clone()) {
+        next.absorb(&old, &settings.into());
+    }
+    if let Err(error) = std::fs::rename(pins::staging(path), path) {
+        tracing::warn!("flows will not outlast a restart: cannot pin {}: {error}", path.display());
+    }
+}

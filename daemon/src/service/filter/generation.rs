@@ -1,0 +1,176 @@
+//! One load of a policy into the kernel.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use inplay_common::field::Field;
+use inplay_config::policy::Interface;
+use inplay_config::settings::{Mode, Settings};
+
+use crate::compile::Compiled;
+use crate::kernel::{self, FlowTable, Generation, LinkCounts};
+use crate::service::board::Board;
+use crate::service::bpf::{Hook, IfIndex, Program};
+use crate::service::catalogue::Catalogue;
+use crate::service::ledger::GenerationId;
+use crate::service::links::{Device, Needs, Standing, Target};
+use crate::service::packet_log::PacketLog;
+use crate::service::pins::private_directory;
+use crate::service::report::InterfaceState;
+use crate::service::tally::Meter;
+
+/// What the uplinks that share flows are called. No interface can have this name.
+pub const SHARED_UPLINKS: &str = "shared uplinks";
+
+const MAPS: &str = "maps";
+const PROGRAMS: [&str; 3] = ["xdp", "ingress", "egress"];
+
+/// What remains of a generation for as long as it is pinned.
+pub struct Pinned {
+    pub id: GenerationId,
+    pub programs: BTreeMap<&'static str, Arc<Program>>,
+    pub meter: Option<Arc<Meter>>,
+    _log: Option<PacketLog>,
+}
+
+impl Pinned {
+    pub fn open(id: GenerationId, directory: &Path) -> Self {
+        let program = |name| Some((name, Arc::new(Program::open(&directory.join(name)).ok()?)));
+        let programs: BTreeMap<_, _> = PROGRAMS.into_iter().filter_map(program).collect();
+        let meter = Meter::open(directory, &directory.join(MAPS));
+        // Without programs it was cut short by a crash, and has counted nothing.
+        if let Err(error) = &meter
+            && !programs.is_empty()
+        {
+            tracing::warn!("the counts of generation {id} are lost: {error:#}");
+        }
+        Self { id, programs, meter: meter.ok().map(Arc::new), _log: None }
+    }
+}
+
+/// A generation that this daemon built, and can put on more interfaces.
+pub struct Loaded {
+    pub pinned: Pinned,
+    pub catalogue: Arc<Catalogue>,
+    pub settings: Settings,
+    pub flows: Option<Arc<FlowTable>>,
+    kernel: Generation,
+    directory: PathBuf,
+    needs: Needs,
+    /// What the policy's `in` clauses name.
+    mentioned: Vec<Interface>,
+    /// The name that each interface was given, and whether it hides VLAN tags.
+    assigned: BTreeMap<IfIndex, (String, bool)>,
+    /// What renamed interfaces had counted under their old names.
+    released: Vec<(String, LinkCounts)>,
+}
+
+impl Loaded {
+    pub fn new(
+        id: GenerationId,
+        compiled: &Compiled,
+        settings: &Settings,
+        flows: Option<Arc<FlowTable>>,
+        directory: &Path,
+        board: Arc<Board>,
+    ) -> Result<Self> {
+        let (kernel, catalogue) = rayon::join(
+            || Generation::load(compiled, &settings.into(), flows.as_deref()),
+            || Arc::new(Catalogue::new(compiled)),
+        );
+        let mut kernel = kernel.context("the kernel refused the policy's tables")?;
+        private_directory(&directory.join(MAPS))?;
+        kernel.pin(&directory.join(MAPS))?;
+        let meter = Meter::pin(kernel.counters(), catalogue.keys(), directory)?;
+        let log = kernel.take_log().map(|log| PacketLog::start(log, catalogue.clone(), board)).transpose()?;
+        let needs = Needs {
+            vlan: compiled.fields.contains(Field::Vlan),
+            reject: kernel.rejects(),
+            flows: flows.is_some(),
+        };
+        Ok(Self {
+            pinned: Pinned { id, programs: BTreeMap::new(), meter: Some(Arc::new(meter)), _log: log },
+            catalogue,
+            settings: settings.clone(),
+            flows,
+            kernel,
+            directory: directory.into(),
+            needs,
+            mentioned: compiled.lowered.interfaces.mentioned().to_vec(),
+            assigned: BTreeMap::new(),
+            released: Vec::new(),
+        })
+    }
+
+    /// Forgets the interfaces that are not in `present`, and returns what they counted.
+    pub fn release_all_but(&mut self, present: &BTreeMap<IfIndex, String>) -> Vec<(String, LinkCounts)> {
+        for (index, (name, _)) in self.assigned.extract_if(.., |index, _| !present.contains_key(index)) {
+            self.released.push((name, self.kernel.release(index.0)));
+        }
+        std::mem::take(&mut self.released)
+    }
+
+    pub fn anticipate(&mut self, standing: &Standing) -> Result<()> {
+        let is_pending = standing.interfaces.iter().any(|it| it.state == InterfaceState::Pending);
+        if is_pending || self.settings.interfaces.iter().any(|name| name.is_glob()) {
+            let may_use_xdp = self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
+            let hooks = [(Hook::Ingress, true), (Hook::Native, may_use_xdp), (Hook::Egress, self.needs.flows)];
+            for (hook, _) in hooks.into_iter().filter(|(_, is_possible)| *is_possible) {
+                self.program(hook)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Target for Loaded {
+    fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    fn needs(&self) -> Needs {
+        self.needs
+    }
+
+    fn mentioned(&self) -> &[Interface] {
+        &self.mentioned
+    }
+
+    fn assign(&mut self, device: &Device, hides_tags: bool) -> Result<()> {
+        let assignment = (device.name.clone(), hides_tags);
+        match self.assigned.get(&device.index) {
+            Some(old) if *old == assignment => return Ok(()),
+            Some((old, _)) if *old != device.name => self.released.push((old.clone(), self.kernel.release(device.index.0))),
+            _ => {}
+        }
+        let is_shared = self.settings.flows.shared.iter().any(|name| name.matches(&device.name));
+        let attachment = kernel::Attachment {
+            name: &device.name,
+            ethernet: device.has_ethernet,
+            hides_tags,
+            flow_group: is_shared.then_some(SHARED_UPLINKS),
+        };
+        self.kernel.assign(device.index.0, &attachment)?;
+        self.assigned.insert(device.index, assignment);
+        Ok(())
+    }
+
+    fn program(&mut self, hook: Hook) -> Result<Arc<Program>> {
+        let [xdp, ingress, egress] = PROGRAMS;
+        let (name, hook) = match hook {
+            Hook::Native | Hook::Generic => (xdp, kernel::Hook::Xdp),
+            Hook::Ingress => (ingress, kernel::Hook::Ingress),
+            Hook::Egress => (egress, kernel::Hook::Egress),
+        };
+        if let Some(program) = self.pinned.programs.get(name) {
+            return Ok(program.clone());
+        }
+        let program = Arc::new(Program::new(self.kernel.program(hook)?)?);
+        // The next daemon needs it to take back a swap, and may not look a program up by its number.
+        program.pin(&self.directory.join(name)).context("cannot pin a program")?;
+        self.pinned.programs.insert(name, program.clone());
+        Ok(program)
+    }
+}

@@ -1,0 +1,233 @@
+//! The service's memory and its decisions: which policy is good, which is on trial, and which files a
+//! start must not load. No I/O and no clock.
+//!
+//! A guarded load is written down before it reaches the kernel, and in such a way that a revert needs
+//! no further write. So neither a crash nor a full disk can turn an unconfirmed policy into a good one.
+
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use sha2::{Digest as _, Sha256};
+
+/// How many good revisions are kept: the last, and those that `rollback` can reach.
+const HISTORY: usize = 5;
+/// How many barred files are remembered.
+const BARRED: usize = 1024;
+
+/// The number of a load. It names the load's kernel objects, and is never used twice while they last.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct GenerationId(pub u64);
+
+impl fmt::Display for GenerationId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// SHA-256, in hexadecimal.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest(String);
+
+impl Digest {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self(Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+/// A file with a certain content.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    pub path: PathBuf,
+    pub digest: Digest,
+}
+
+/// Everything that one load read.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Revision {
+    /// The settings file, or without one the policy file. A revision stands in only for its own origin.
+    pub origin: PathBuf,
+    pub settings: Mark,
+    /// The policy first, then what it includes.
+    pub files: Vec<Mark>,
+}
+
+impl Revision {
+    pub fn digest(&self) -> Digest {
+        let marks = self.marks().map(|mark| format!("{} {}\0", mark.digest.0, mark.path.display()));
+        Digest::of(marks.collect::<String>().as_bytes())
+    }
+
+    fn marks(&self) -> impl Iterator<Item = &Mark> {
+        self.files.iter().chain([&self.settings])
+    }
+
+    fn has(&self, mark: &Mark) -> bool {
+        self.marks().any(|own| own == mark)
+    }
+}
+
+/// A time that setting the clock does not move, and that means nothing after a reboot.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Moment {
+    pub boot: String,
+    pub since_boot_ms: u64,
+}
+
+impl Moment {
+    pub fn plus(self, time: Duration) -> Self {
+        let milliseconds = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
+        Self { since_boot_ms: self.since_boot_ms.saturating_add(milliseconds), ..self }
+    }
+
+    /// Zero once it has passed.
+    pub fn time_left(&self, now: &Self) -> Duration {
+        let left = self.since_boot_ms.saturating_sub(now.since_boot_ms);
+        Duration::from_millis(if self.boot == now.boot { left } else { 0 })
+    }
+}
+
+/// A load that waits for `confirm`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trial {
+    pub revision: Revision,
+    pub generation: GenerationId,
+    pub deadline: Moment,
+    /// Whether nothing was filtered before it, which is then what a revert returns to.
+    pub is_first: bool,
+}
+
+/// What a start must do about a trial before it turns to the files.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Unfinished {
+    Nothing,
+    /// It is in force and has time left.
+    Resume(Trial),
+    /// It may be in force, and must not stay.
+    Revert,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the running policy is not confirmed yet; `inplay confirm` or `inplay rollback` comes first")]
+    Unconfirmed,
+    #[error("nothing waits for confirmation; if a policy did, it has been reverted")]
+    NothingToConfirm,
+    #[error("there is no earlier policy to return to")]
+    NoEarlier,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ledger {
+    generation: GenerationId,
+    /// Confirmed revisions; the last is the last good one.
+    history: Vec<Revision>,
+    trial: Option<Trial>,
+    /// Files that were reverted or left unconfirmed.
+    barred: Vec<Mark>,
+}
+
+impl Ledger {
+    /// A number above every earlier one, and above `in_kernel`.
+    pub fn next_generation(&mut self, in_kernel: GenerationId) -> GenerationId {
+        self.generation = GenerationId(self.generation.max(in_kernel).0 + 1);
+        self.generation
+    }
+
+    pub fn trial(&self) -> Option<&Trial> {
+        self.trial.as_ref()
+    }
+
+    pub fn last_good(&self, origin: &Path) -> Option<&Revision> {
+        self.history.last().filter(|good| good.origin == origin)
+    }
+
+    /// The revisions whose content must stay on disk.
+    pub fn revisions(&self) -> impl Iterator<Item = &Revision> {
+        self.history.iter().chain(self.trial.iter().map(|trial| &trial.revision))
+    }
+
+    /// An unguarded reload during a trial would confirm it by accident, say from a job that updates a list.
+    pub fn may_load_unguarded(&self) -> Result<(), Refusal> {
+        self.trial.as_ref().map_or(Ok(()), |_| Err(Refusal::Unconfirmed))
+    }
+
+    /// A file of `revision` that a start must not load.
+    pub fn barred_in<'a>(&self, revision: &'a Revision) -> Option<&'a Mark> {
+        revision.marks().find(|mark| self.barred.contains(mark))
+    }
+
+    /// Bars what `revision` changes. It goes file by file, so that a later change to a list does not
+    /// bring a reverted policy back with it. With nothing to compare with, the policy file takes the blame.
+    pub fn bar(&mut self, revision: &Revision) {
+        let changed: Vec<Mark> = match self.last_good(&revision.origin) {
+            Some(good) => revision.marks().filter(|mark| !good.has(mark)).cloned().collect(),
+            None => revision.files.iter().take(1).cloned().collect(),
+        };
+        self.barred.retain(|mark| !changed.contains(mark));
+        self.barred.drain(..(self.barred.len() + changed.len()).saturating_sub(BARRED).min(self.barred.len()));
+        self.barred.extend(changed);
+    }
+
+    /// A trial that takes over from another reverts to where that one would have.
+    pub fn begin_trial(&mut self, mut trial: Trial) {
+        self.bar(&trial.revision);
+        trial.is_first = self.trial.as_ref().map_or(trial.is_first, |earlier| earlier.is_first);
+        self.trial = Some(trial);
+    }
+
+    /// Makes `revision` the last good one.
+    pub fn promote(&mut self, revision: Revision) {
+        self.trial = None;
+        self.barred.retain(|mark| !revision.has(mark));
+        if self.history.last() != Some(&revision) {
+            self.history.push(revision);
+            self.history.drain(..self.history.len().saturating_sub(HISTORY));
+        }
+    }
+
+    pub fn confirm(&mut self, now: &Moment) -> Result<(), Refusal> {
+        let trial = self.trial.take_if(|trial| !trial.deadline.time_left(now).is_zero());
+        self.promote(trial.ok_or(Refusal::NothingToConfirm)?.revision);
+        Ok(())
+    }
+
+    /// Gives up the trial, or else the last good revision. Returns what is to be in force instead.
+    pub fn step_back(&mut self) -> Result<Option<Revision>, Refusal> {
+        if let Some(trial) = self.trial.take() {
+            return Ok(self.history.last().filter(|_| !trial.is_first).cloned());
+        }
+        let [.., earlier, last] = &self.history[..] else { return Err(Refusal::NoEarlier) };
+        if earlier.origin != last.origin {
+            return Err(Refusal::NoEarlier);
+        }
+        let (earlier, last) = (earlier.clone(), last.clone());
+        self.history.pop();
+        self.bar(&last);
+        self.promote(earlier.clone());
+        Ok(Some(earlier))
+    }
+
+    /// `in_force` are the generations that the interfaces run.
+    pub fn start(&mut self, now: &Moment, in_force: &[GenerationId]) -> Unfinished {
+        match &self.trial {
+            None => Unfinished::Nothing,
+            Some(_) if in_force.is_empty() => {
+                self.trial = None;
+                Unfinished::Nothing
+            }
+            Some(trial) if in_force == [trial.generation] && !trial.deadline.time_left(now).is_zero() => {
+                Unfinished::Resume(trial.clone())
+            }
+            Some(_) => Unfinished::Revert,
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Blocking route netlink. Only the attributes that matter are decoded, so that a newer kernel's
+//! additions cannot hide an interface.
+
+use std::io;
+use std::os::fd::AsRawFd;
+use std::time::Duration;
+
+use rtnetlink::packet_core::{
+    DefaultNla, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
+    NetlinkBuffer, NlaBuffer,
+};
+use rtnetlink::sys::protocols::NETLINK_ROUTE;
+use rtnetlink::sys::{Socket, SocketAddr};
+
+const HEADER: usize = 16;
+
+/// Sends a change and waits for its acknowledgement.
+pub fn change(kind: u16, flags: u16, body: &[u8]) -> io::Result<()> {
+    exchange(kind, flags | NLM_F_ACK, body).map(drop)
+}
+
+/// The bodies of a listing during which nothing changed.
+pub fn dump(kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    for _ in 0..100 {
+        if let Some(bodies) = exchange(kind, NLM_F_DUMP, body)? {
+            return Ok(bodies);
+        }
+    }
+    Err(io::Error::other("the interfaces keep changing"))
+}
+
+/// Gives `None` for a listing that a change interrupted.
+fn exchange(kind: u16, flags: u16, body: &[u8]) -> io::Result<Option<Vec<Vec<u8>>>> {
+    let mut request = [&[0; HEADER], body].concat();
+    let mut header = NetlinkBuffer::new(&mut request);
+    header.set_length((HEADER + body.len()) as u32);
+    header.set_message_type(kind);
+    header.set_flags(NLM_F_REQUEST | flags);
+    let socket = Socket::new(NETLINK_ROUTE)?;
+    socket.send(&request, 0)?;
+
+    let mut bodies = Vec::new();
+    loop {
+        let (datagram, _) = socket.recv_from_full()?;
+        let mut rest = &datagram[..];
+        while !rest.is_empty() {
+            let message = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
+            if message.flags() & NLM_F_DUMP_INTR != 0 {
+                return Ok(None);
+            }
+            if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
+                return match word(message.payload(), 0).unwrap_or(0) as i32 {
+                    0 => Ok(Some(bodies)),
+                    code => Err(io::Error::from_raw_os_error(-code)),
+                };
+            }
+            bodies.push(message.payload().to_vec());
+            rest = rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
+        }
+    }
+}
+
+pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+    let attribute = DefaultNla::new(kind, value.to_vec());
+    let mut bytes = vec![0; attribute.buffer_len()];
+    attribute.emit(&mut bytes);
+    bytes
+}
+
+/// The word at byte `at`.
+pub fn word(bytes: &[u8], at: usize) -> Option<u32> {
+    Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Attributes<'a>(&'a [u8]);
+
+impl<'a> Attributes<'a> {
+    /// Those that follow a fixed header of `header` bytes.
+    pub fn after(header: usize, body: &'a [u8]) -> Self {
+        Self(body.get(header..).unwrap_or_default())
+    }
+
+    pub fn get(self, kind: u16) -> Option<&'a [u8]> {
+        let mut rest = self.0;
+        loop {
+            let attribute = NlaBuffer::new_checked(rest).ok()?;
+            let length = usize::from(attribute.length());
+            if attribute.kind() == kind {
+                return rest.get(4..length);
+            }
+            rest = rest.get(length.next_multiple_of(4)..)?;
+        }
+    }
+
+    pub fn nested(self, kind: u16) -> Self {
+        Self(self.get(kind).unwrap_or_default())
+    }
+
+    pub fn word(self, kind: u16) -> Option<u32> {
+        word(self.get(kind)?, 0)
+    }
+
+    pub fn text(self, kind: u16) -> Option<String> {
+        Some(String::from_utf8_lossy(self.get(kind)?).trim_end_matches('\0').into())
+    }
+}
+
+/// Hears that interfaces or their TC filters have changed. What changed is not read: the answer is
+/// always to list everything again, which is also what an overflow calls for.
+pub struct Changes(Socket);
+
+impl Changes {
+    pub fn subscribe() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind(&SocketAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32))?;
+        Ok(Self(socket))
+    }
+
+    /// Returns after a change, or after `patience`.
+    pub fn wait(&self, patience: Duration) {
+        let mut waiting = libc::pollfd { fd: self.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
+        // SAFETY: `waiting` is one valid entry.
+        unsafe { libc::poll(&raw mut waiting, 1, patience.as_millis() as libc::c_int) };
+        // The bound keeps an endless storm of changes from putting off the answer to it.
+        for _ in 0..4096 {
+            let heard = self.0.recv(&mut &mut [0; HEADER][..], libc::MSG_DONTWAIT);
+            if heard.is_err_and(|error| error.raw_os_error() != Some(libc::ENOBUFS)) {
+                break;
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Puts each wanted interface on its hook, falling back where the plan fails and that is allowed.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use inplay_config::settings::Mode;
+
+use super::attachment::Site;
+use super::plan::Plan;
+use super::transaction::Transaction;
+use super::{Device, Occasion, Target};
+use crate::service::bpf::{Hook, IfIndex, Program};
+
+/// Where an interface is filtered.
+#[derive(Clone, Debug)]
+pub struct Placement {
+    /// The hook that was planned, which is not tried again while the plan stays the same.
+    planned: Hook,
+    pub hook: Hook,
+    pub reason: String,
+}
+
+/// One pass of [`Links::converge`](super::Links::converge).
+pub struct Work<'a, T> {
+    pub transaction: Transaction<'a>,
+    pub target: &'a mut T,
+    pub occasion: Occasion,
+    pub problems: &'a mut Vec<String>,
+    pub placements: BTreeMap<IfIndex, Placement>,
+    /// What each hook that stays is to run.
+    pub programs: BTreeMap<Site, Arc<Program>>,
+}
+
+impl<'a, T: Target> Work<'a, T> {
+    pub fn run(&mut self, wanted: &[&'a Device], plans: Vec<Plan>, before: &BTreeMap<IfIndex, Placement>) -> Result<()> {
+        // What is slow or likely to fail comes first; the swaps then follow each other closely.
+        for (device, plan) in wanted.iter().zip(plans) {
+            let assigned = self.target.assign(device, plan.strips_tags && plan.hook != Hook::Ingress);
+            if assigned.is_err() {
+                self.settle(device, assigned)?;
+                continue;
+            }
+            if self.target.needs().flows {
+                let result = self.occupy(device, Hook::Egress).context("cannot record flows");
+                self.settle(device, result)?;
+            }
+            let result = self.place(device, plan, before.get(&device.index));
+            let result = result.map(|placement| drop(self.placements.insert(device.index, placement)));
+            self.settle(device, result)?;
+        }
+        for (site, program) in self.programs.clone() {
+            let result = self.transaction.swap(site, program);
+            if let Some(device) = wanted.iter().find(|device| device.index == site.interface) {
+                self.settle(device, result)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Passes a failure on if the load can be refused, and otherwise notes it.
+    fn settle(&mut self, device: &Device, result: Result<()>) -> Result<()> {
+        match result.with_context(|| device.name.clone()) {
+            Err(error) if self.occasion != Occasion::Load => self.problems.push(format!("{error:#}")),
+            result => result?,
+        }
+        Ok(())
+    }
+
+    fn place(&mut self, device: &'a Device, plan: Plan, before: Option<&Placement>) -> Result<Placement> {
+        let mode = self.target.settings().mode_of(&device.name);
+        let stays_at_tc = before.filter(|before| {
+            let nothing_new = before.planned == plan.hook || self.occasion == Occasion::Follow;
+            mode == Mode::Auto && before.hook == Hook::Ingress && plan.hook != Hook::Ingress && nothing_new
+        });
+        if let Some(before) = stays_at_tc {
+            self.occupy(device, Hook::Ingress)?;
+            let reason = match before.planned == plan.hook {
+                true => before.reason.clone(),
+                false => "native XDP is tried at the next reload".into(),
+            };
+            return Ok(Placement { reason, ..*before });
+        }
+        match self.occupy(device, plan.hook) {
+            Ok(()) => Ok(Placement { planned: plan.hook, hook: plan.hook, reason: plan.reason }),
+            Err(error) if plan.hook == Hook::Ingress => Err(error),
+            Err(error) => {
+                let reason = format!("{error:#}");
+                if mode != Mode::Auto {
+                    self.settle(device, Err(anyhow!("mode {mode} cannot be used: {reason}")))?;
+                }
+                self.occupy(device, Hook::Ingress)?;
+                Ok(Placement { planned: plan.hook, hook: Hook::Ingress, reason })
+            }
+        }
+    }
+
+    fn occupy(&mut self, device: &'a Device, hook: Hook) -> Result<()> {
+        let program = self.target.program(hook)?;
+        let rival = match hook {
+            Hook::Native => Some(Hook::Generic),
+            Hook::Generic => Some(Hook::Native),
+            Hook::Ingress | Hook::Egress => None,
+        };
+        // The kernel allows one XDP mode at a time, so TC stands in between the two.
+        if let Some(rival) = rival.filter(|rival| self.transaction.has(device, *rival)) {
+            let stand_in = self.target.program(Hook::Ingress)?;
+            self.transaction.create(device, Hook::Ingress, stand_in)?;
+            self.transaction.remove(device, rival)?;
+        }
+        self.transaction.create(device, hook, program.clone())?;
+        self.programs.insert(Site { interface: device.index, hook }, program);
+        Ok(())
+    }
+}

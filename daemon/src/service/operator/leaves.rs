@@ -1,0 +1,48 @@
+//! Counts a policy's leaves for the statistics. That takes as long as compiling, so no reload waits for it.
+
+use std::sync::mpsc::{self, Sender};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use crate::compile::Compiled;
+
+/// How long a policy must stay before it is worth counting.
+const QUIET: Duration = Duration::from_secs(1);
+
+pub struct LeafCounter(Sender<(Compiled, Arc<OnceLock<u128>>)>);
+
+impl LeafCounter {
+    pub fn start() -> Self {
+        let (sender, policies) = mpsc::channel::<(Compiled, Arc<OnceLock<u128>>)>();
+        std::thread::spawn(move || {
+            while let Ok(mut latest) = policies.recv() {
+                while let Ok(later) = policies.recv_timeout(QUIET) {
+                    latest = later;
+                }
+                let (compiled, answer) = latest;
+                if let Some(leaves) = compiled.leaves() {
+                    answer.get_or_init(|| leaves);
+                }
+                drop(compiled);
+                return_memory();
+            }
+        });
+        Self(sender)
+    }
+
+    pub fn count(&self, compiled: Compiled) -> Arc<OnceLock<u128>> {
+        let answer = Arc::default();
+        // The thread ends only with the daemon.
+        let _ = self.0.send((compiled, Arc::clone(&answer)));
+        answer
+    }
+}
+
+/// A compilation's peak would otherwise stay in the allocator for the months until the next one.
+fn return_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only gives free memory back to the kernel.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}

@@ -1,0 +1,95 @@
+//! Turns what `log` rules send into log lines with structured fields.
+
+use std::io::{self, PipeReader, PipeWriter};
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::thread;
+
+use inplay_common::packet::{Fragment, Packet, Transport};
+use inplay_config::policy::protocol_name;
+use inplay_config::text::printable;
+
+use super::board::Board;
+use super::bpf::IfIndex;
+use super::catalogue::Catalogue;
+use super::logging::PACKETS;
+use crate::kernel::{Log, LogEvent};
+
+/// The reader of one generation's log. Dropping it lets the reader finish what is left and end.
+pub struct PacketLog {
+    _alive: PipeWriter,
+}
+
+impl PacketLog {
+    /// The reader has a thread of its own, and the kernel limits the rate, so a flood holds nothing else up.
+    pub fn start(mut log: Log, catalogue: Arc<Catalogue>, board: Arc<Board>) -> io::Result<Self> {
+        let (ended, alive) = io::pipe()?;
+        thread::Builder::new().name("packet-log".into()).spawn(move || {
+            loop {
+                let is_last = wait(&log, &ended);
+                while let Some(event) = log.read() {
+                    write(&event, &catalogue, &board.interface_name(IfIndex(event.ifindex)));
+                }
+                if is_last {
+                    return;
+                }
+            }
+        })?;
+        Ok(Self { _alive: alive })
+    }
+}
+
+/// Waits for events. Returns whether no more will follow.
+fn wait(log: &Log, ended: &PipeReader) -> bool {
+    let mut waiting = [log.as_raw_fd(), ended.as_raw_fd()].map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
+    // SAFETY: `waiting` has the two entries that are claimed.
+    unsafe { libc::poll(waiting.as_mut_ptr(), 2, -1) };
+    waiting[1].revents != 0
+}
+
+fn write(event: &LogEvent, catalogue: &Catalogue, interface: &str) {
+    let (rule, packet) = (catalogue.by_rank(event.rank.0 as usize), &event.packet);
+    let transport = packet.transport();
+    let has_ports = matches!(transport, Transport::Tcp | Transport::Udp | Transport::Sctp);
+    let is_icmp = transport == Transport::Icmp;
+    let action = if event.over_limit { "drop" } else { rule.action };
+    let (name, interface) = (printable(&rule.name), printable(interface));
+    tracing::info!(
+        target: PACKETS,
+        action,
+        rule = &*name,
+        line = rule.line,
+        interface = &*interface,
+        vlan = (packet.vlan != 0).then_some(packet.vlan),
+        proto = packet.protocol,
+        from = %packet.source_address(),
+        to = %packet.destination_address(),
+        sport = has_ports.then_some(packet.source_port),
+        dport = has_ports.then_some(packet.destination_port),
+        flags = (transport == Transport::Tcp).then_some(packet.tcp_flags),
+        icmp_type = is_icmp.then_some(packet.icmp_type),
+        icmp_code = is_icmp.then_some(packet.icmp_code),
+        ttl = packet.ttl,
+        length = packet.length,
+        over_limit = event.over_limit.then_some(true),
+        "{action} {} in {interface}: {name}",
+        summary(packet, has_ports),
+    );
+}
+
+/// The packet as `inplay resolve` takes it.
+fn summary(packet: &Packet, has_ports: bool) -> String {
+    let (from, to) = (packet.source_address(), packet.destination_address());
+    let protocol = protocol_name(packet.protocol).map_or_else(|| packet.protocol.to_string(), String::from);
+    if has_ports {
+        let (from, to) = (SocketAddr::new(from, packet.source_port), SocketAddr::new(to, packet.destination_port));
+        format!("{protocol} {from} > {to}")
+    } else if packet.transport() == Transport::Icmp {
+        format!("{protocol} {from} > {to} icmp-type {} icmp-code {}", packet.icmp_type, packet.icmp_code)
+    } else if packet.fragment == Fragment::Later {
+        format!("{protocol} {from} > {to} fragment later")
+    } else {
+        format!("{protocol} {from} > {to}")
+    }
+}
