@@ -191,7 +191,9 @@ impl Settings {
                 Some(key) => {
                     let known: Vec<&str> = quoted.collect();
                     let refusal = Error::about(key, "is not a setting here");
-                    refusal.with_help(format!("the keys here are {}", known.join(", "))).suggesting(key, known)
+                    refusal
+                        .with_help(format!("the keys here are {}", known.join(", ")))
+                        .suggesting(key, known)
                 }
                 None => Error::new(text::abridged(message, 300)),
             };

@@ -97,7 +97,11 @@ impl Command {
             Self::Detach(asking) => asking.detach(),
             Self::Flows { address, flush: false, asking } => {
                 let flows: Vec<Flow> = asking.locations.client()?.ask(Request::Flows { address })?;
-                if asking.json { print_json(&json!({ "flows": flows })) } else { print(|out| show::flows(out, &flows)) }
+                if asking.json {
+                    print_json(&json!({ "flows": flows }))
+                } else {
+                    print(|out| show::flows(out, &flows))
+                }
             }
             Self::Flows { address, flush: true, asking } => {
                 let flushed: u64 = asking.locations.client()?.ask(Request::FlushFlows { address })?;

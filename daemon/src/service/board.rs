@@ -60,11 +60,17 @@ impl Board {
     pub fn new() -> Self {
         // Without it a trial is still not resumed after a reboot, which leaves nothing pinned.
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Self { started_at: unix_time(), boot: boot.trim().into(), filter: Mutex::default(), service: Mutex::default() }
+        Self {
+            started_at: unix_time(),
+            boot: boot.trim().into(),
+            filter: Mutex::default(),
+            service: Mutex::default(),
+        }
     }
 
     pub fn now(&self) -> Moment {
-        let since_boot = nix::time::ClockId::CLOCK_BOOTTIME.now().expect("every supported kernel has this clock");
+        let since_boot =
+            nix::time::ClockId::CLOCK_BOOTTIME.now().expect("every supported kernel has this clock");
         Moment { boot: self.boot.clone(), since_boot_ms: 0 }.plus(since_boot.into())
     }
 
@@ -156,12 +162,19 @@ impl Observe for Board {
             let mut counts: Vec<Count> = catalogue.rules.iter().map(|rule| total(&rule.key)).collect();
             statistics.never_hit = counts.iter().filter(|count| count.packets == 0).count() as u64;
             let selected = catalogue.select(selection, &counts).into_iter();
-            statistics.rules = selected.map(|at| catalogue.rules[at].report(std::mem::take(&mut counts[at]))).collect();
+            statistics.rules =
+                selected.map(|at| catalogue.rules[at].report(std::mem::take(&mut counts[at]))).collect();
             counts.into_iter().for_each(|count| statistics.unlisted += count);
             statistics.default = Some(catalogue.default.report(total(&catalogue.default.key)));
         }
         let usage = notice.flows.as_ref().map(|table| table.usage());
-        statistics.flows = usage.map(|usage| FlowTable { entries: usage.used.into(), capacity: usage.slots.into() });
-        Ok(Statistics { interfaces: totals.interfaces, drops: totals.drops, events: totals.events, ..statistics })
+        statistics.flows =
+            usage.map(|usage| FlowTable { entries: usage.used.into(), capacity: usage.slots.into() });
+        Ok(Statistics {
+            interfaces: totals.interfaces,
+            drops: totals.drops,
+            events: totals.events,
+            ..statistics
+        })
     }
 }

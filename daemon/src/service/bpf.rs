@@ -28,7 +28,8 @@ enum Command {
 /// must be valid for what the command reads or writes there.
 unsafe fn call<T>(command: Command, mut attributes: T) -> io::Result<RawFd> {
     // SAFETY: the kernel touches `size_of::<T>()` bytes of `attributes`; the caller vouches for the rest.
-    match unsafe { libc::syscall(libc::SYS_bpf, command as libc::c_int, &raw mut attributes, size_of::<T>()) } {
+    match unsafe { libc::syscall(libc::SYS_bpf, command as libc::c_int, &raw mut attributes, size_of::<T>()) }
+    {
         -1 => Err(io::Error::last_os_error()),
         result => Ok(result as RawFd),
     }
@@ -56,7 +57,9 @@ struct PinAttributes {
 fn pin(object: &OwnedFd, path: &Path) -> io::Result<()> {
     let path = CString::new(path.as_os_str().as_bytes())?;
     // SAFETY: `path` is a C string that outlives the call.
-    unsafe { call(Command::Pin, PinAttributes { path: path.as_ptr() as u64, fd: number(object), flags: 0 }) }?;
+    unsafe {
+        call(Command::Pin, PinAttributes { path: path.as_ptr() as u64, fd: number(object), flags: 0 })
+    }?;
     Ok(())
 }
 
@@ -77,7 +80,9 @@ fn info(object: &OwnedFd) -> io::Result<[u32; 5]> {
     let mut words = [0; 5];
     let length = size_of_val(&words) as u32;
     // SAFETY: the kernel writes at most `length` bytes to `words`.
-    unsafe { call(Command::Info, Attributes { fd: number(object), length, info: words.as_mut_ptr() as u64 }) }?;
+    unsafe {
+        call(Command::Info, Attributes { fd: number(object), length, info: words.as_mut_ptr() as u64 })
+    }?;
     Ok(words)
 }
 
@@ -196,7 +201,9 @@ pub fn pin_bytes(bytes: &[u8], path: &Path) -> io::Result<()> {
     let map = unsafe { open(Command::MapCreate, [ARRAY, 4, length, 1]) }?;
     let (key, value) = (&0_u32 as *const u32 as u64, bytes.as_ptr() as u64);
     // SAFETY: the key has four bytes and the value `length`, as the map was just told.
-    unsafe { call(Command::MapUpdate, ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 }) }?;
+    unsafe {
+        call(Command::MapUpdate, ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 })
+    }?;
     pin(&map, path)
 }
 
@@ -208,7 +215,9 @@ pub fn read_pinned_bytes(path: &Path) -> io::Result<Vec<u8>> {
     let mut bytes = vec![0_u8; length as usize];
     let (key, value) = (&0_u32 as *const u32 as u64, bytes.as_mut_ptr() as u64);
     // SAFETY: the map is a plain array with keys of four bytes and values of `length`.
-    unsafe { call(Command::MapLookup, ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 }) }?;
+    unsafe {
+        call(Command::MapLookup, ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 })
+    }?;
     Ok(bytes)
 }
 

@@ -33,7 +33,14 @@ pub struct Entry {
 
 impl Entry {
     fn new(name: String, origin: &Origin, action: &Action, is_named: bool) -> Self {
-        Self { key: RuleKey::of(&name), name: name.into(), file: origin.file.clone(), line: origin.line, action: word(action), is_named }
+        Self {
+            key: RuleKey::of(&name),
+            name: name.into(),
+            file: origin.file.clone(),
+            line: origin.line,
+            action: word(action),
+            is_named,
+        }
     }
 
     pub fn report(&self, Count { packets, bytes }: Count) -> RuleStatistics {
@@ -64,7 +71,12 @@ impl Catalogue {
             Entry::new(rule.identity().to_string(), &rule.origin, &rule.action, rule.name.is_some())
         };
         let mut rules: Vec<Entry> = policy.rules.par_iter().map(entry).collect();
-        let default = Entry::new(format!("default {}", word(&policy.default)), &policy.default_origin, &policy.default, false);
+        let default = Entry::new(
+            format!("default {}", word(&policy.default)),
+            &policy.default_origin,
+            &policy.default,
+            false,
+        );
         number_repeats(&mut rules, default.key);
         Self { rules, default, ranks: compiled.lowered.ranks.clone() }
     }

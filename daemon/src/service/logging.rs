@@ -27,12 +27,17 @@ impl Logging {
         let (layer, filter) = reload::Layer::new(targets(LogLevel::Info));
         let stderr = Stderr::start();
         let journal = stderr_is_journal().then(tracing_journald::layer).and_then(Result::ok).map(|journal| {
-            let priorities = PriorityMappings { info: Priority::Informational, debug: Priority::Debug, ..PriorityMappings::new() };
+            let priorities = PriorityMappings {
+                info: Priority::Informational,
+                debug: Priority::Debug,
+                ..PriorityMappings::new()
+            };
             journal.with_field_prefix(Some("INPLAY".into())).with_priority_mappings(priorities)
         });
         let writer = stderr.clone();
         let plain = journal.is_none().then(|| {
-            let lines = tracing_subscriber::fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal());
+            let lines =
+                tracing_subscriber::fmt::layer().with_target(false).with_ansi(io::stderr().is_terminal());
             lines.with_writer(move || writer.clone())
         });
         tracing_subscriber::registry().with(layer).with(journal).with(plain).init();

@@ -25,8 +25,13 @@ impl Endpoint {
 
     /// Binds ahead of a load, so that a taken port can refuse it. Our own port is bound again later.
     pub fn reserve(&self, wanted: &Metrics) -> Result<Option<TcpListener>> {
-        let ours = self.serving.as_ref().and_then(|(settings, _)| settings.listen).map(|address| address.port());
-        wanted.listen.filter(|address| Some(address.port()) != ours).map(|address| self.bind(address)).transpose()
+        let ours =
+            self.serving.as_ref().and_then(|(settings, _)| settings.listen).map(|address| address.port());
+        wanted
+            .listen
+            .filter(|address| Some(address.port()) != ours)
+            .map(|address| self.bind(address))
+            .transpose()
     }
 
     pub fn serve(&mut self, wanted: &Metrics, reserved: Option<TcpListener>) -> Result<()> {

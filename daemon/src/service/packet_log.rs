@@ -42,7 +42,8 @@ impl PacketLog {
 
 /// Waits for events. Returns whether no more will follow.
 fn wait(log: &Log, ended: &PipeReader) -> bool {
-    let mut waiting = [log.as_raw_fd(), ended.as_raw_fd()].map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
+    let mut waiting =
+        [log.as_raw_fd(), ended.as_raw_fd()].map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
     // SAFETY: `waiting` has the two entries that are claimed.
     unsafe { libc::poll(waiting.as_mut_ptr(), 2, -1) };
     waiting[1].revents != 0
@@ -83,7 +84,8 @@ fn summary(packet: &Packet, has_ports: bool) -> String {
     let (from, to) = (packet.source_address(), packet.destination_address());
     let protocol = protocol_name(packet.protocol).map_or_else(|| packet.protocol.to_string(), String::from);
     if has_ports {
-        let (from, to) = (SocketAddr::new(from, packet.source_port), SocketAddr::new(to, packet.destination_port));
+        let (from, to) =
+            (SocketAddr::new(from, packet.source_port), SocketAddr::new(to, packet.destination_port));
         format!("{protocol} {from} > {to}")
     } else if packet.transport() == Transport::Icmp {
         format!("{protocol} {from} > {to} icmp-type {} icmp-code {}", packet.icmp_type, packet.icmp_code)

@@ -51,7 +51,8 @@ impl Pins {
 
     /// Creates what is missing, down to the file system.
     pub fn open(root: &Path) -> Result<Self> {
-        let mount = mount(root).with_context(|| format!("cannot mount a BPF file system for {}", root.display()))?;
+        let mount =
+            mount(root).with_context(|| format!("cannot mount a BPF file system for {}", root.display()))?;
         private_directory(root).with_context(|| format!("cannot create {}", root.display()))?;
         let mut pins = Self {
             root: root.into(),
@@ -75,13 +76,16 @@ impl Pins {
     fn claim(&mut self) -> Result<()> {
         let (path, namespace) = (self.root.join("manifest"), namespace()?);
         if let Some(bytes) = read(&path)? {
-            let manifest: Manifest = super::store::decode(&bytes, VERSION, &path)
-                .context("the filter there is left as it is; `inplay detach` of the version that loaded it removes it")?;
+            let manifest: Manifest = super::store::decode(&bytes, VERSION, &path).context(
+                "the filter there is left as it is; `inplay detach` of the version that loaded it removes it",
+            )?;
             self.mounted |= manifest.mounted;
             if manifest.namespace == namespace {
                 return Ok(());
             }
-            let is_attached = |path: &PathBuf| Link::open(path).and_then(|link| link.running()).is_ok_and(|it| it.is_some());
+            let is_attached = |path: &PathBuf| {
+                Link::open(path).and_then(|link| link.running()).is_ok_and(|it| it.is_some())
+            };
             if entries(&self.links())?.iter().any(is_attached) {
                 bail!(
                     "{} holds the filter of another network namespace; run this there, or give this one its own \
@@ -154,7 +158,8 @@ pub fn staging(path: &Path) -> PathBuf {
 /// Pins `bytes` in place of what is at `path`, atomically.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     let next = staging(path);
-    let pinned = remove(&next).and_then(|()| bpf::pin_bytes(bytes, &next)).and_then(|()| fs::rename(&next, path));
+    let pinned =
+        remove(&next).and_then(|()| bpf::pin_bytes(bytes, &next)).and_then(|()| fs::rename(&next, path));
     pinned.with_context(|| format!("cannot pin {}", path.display()))
 }
 
@@ -215,7 +220,13 @@ fn namespace() -> io::Result<u64> {
     let (mut cookie, mut length) = (0_u64, size_of::<u64>() as libc::socklen_t);
     // SAFETY: the kernel writes at most `length` bytes to `cookie`.
     match unsafe {
-        libc::getsockopt(socket.as_raw_fd(), libc::SOL_SOCKET, SO_NETNS_COOKIE, (&raw mut cookie).cast(), &raw mut length)
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            SO_NETNS_COOKIE,
+            (&raw mut cookie).cast(),
+            &raw mut length,
+        )
     } {
         0 => Ok(cookie),
         _ => Err(io::Error::last_os_error()),
@@ -229,7 +240,8 @@ mod tests {
 
     #[test]
     fn a_version_1_manifest_is_read() {
-        let manifest: Manifest = decode(br#"{"version":1,"namespace":7,"mounted":false}"#, VERSION, "".as_ref()).unwrap();
+        let manifest: Manifest =
+            decode(br#"{"version":1,"namespace":7,"mounted":false}"#, VERSION, "".as_ref()).unwrap();
         assert_eq!(manifest, Manifest { version: 1, namespace: 7, mounted: false });
     }
 }

@@ -23,7 +23,10 @@ impl Preview {
     pub fn compile(&self) -> Result<Comparison, LoadError> {
         let compiled = self.proposed.compile(self.proposed.policy()?)?;
         let mut warnings = compiled.summary.warnings;
-        warnings.extend(super::links::unfiltered_names(compiled.lowered.interfaces.mentioned(), &self.proposed.settings));
+        warnings.extend(super::links::unfiltered_names(
+            compiled.lowered.interfaces.mentioned(),
+            &self.proposed.settings,
+        ));
         let changed = self.changed_settings().map_err(anyhow::Error::from)?;
         if !changed.is_empty() {
             warnings.push(format!("these settings would change too: {}", changed.join(", ")));
@@ -32,7 +35,8 @@ impl Preview {
     }
 
     fn changed_settings(&self) -> serde_json::Result<Vec<String>> {
-        let (old, new) = (serde_json::to_value(&self.running.settings)?, serde_json::to_value(&self.proposed.settings)?);
+        let (old, new) =
+            (serde_json::to_value(&self.running.settings)?, serde_json::to_value(&self.proposed.settings)?);
         let keys = new.as_object().into_iter().flat_map(|settings| settings.keys());
         Ok(keys.filter(|key| old[key] != new[key]).cloned().collect())
     }

@@ -54,7 +54,12 @@ pub fn run(invocation: Invocation, options: Options) -> Result<(), LoadError> {
     result
 }
 
-fn serve(runtime: &Handle, invocation: Invocation, options: Options, logging: Logging) -> Result<(), LoadError> {
+fn serve(
+    runtime: &Handle,
+    invocation: Invocation,
+    options: Options,
+    logging: Logging,
+) -> Result<(), LoadError> {
     let (orders, jobs) = mpsc::channel();
     let board = Arc::new(Board::new());
     let daemon = Arc::new(Daemon { board: board.clone(), orders, invocation: invocation.clone() });
@@ -70,7 +75,8 @@ fn serve(runtime: &Handle, invocation: Invocation, options: Options, logging: Lo
         let metrics = Endpoint::new(runtime.clone(), board.clone());
         let (invocation, socket) = (invocation.clone(), socket.clone());
         let tools = Tools { invocation, store, filter: filter.clone(), board, socket, metrics, logging };
-        let operator = Operator::start(tools, options.confirm_within).inspect_err(|_| hold(&filter).abandon())?;
+        let operator =
+            Operator::start(tools, options.confirm_within).inspect_err(|_| hold(&filter).abandon())?;
         Ok((operator, filter, changes))
     })();
     let (operator, filter, changes) = started.inspect_err(|_: &LoadError| socket.remove())?;
@@ -84,7 +90,9 @@ fn serve(runtime: &Handle, invocation: Invocation, options: Options, logging: Lo
         follow(&filter, &changes, || {
             // By way of the runtime, so that the watchdog vouches for the control socket as well.
             if let Some(daemon) = watched.upgrade() {
-                follower.spawn(async move { notify(&[NotifyState::Watchdog, NotifyState::Status(&daemon.headline())]) });
+                follower.spawn(async move {
+                    notify(&[NotifyState::Watchdog, NotifyState::Status(&daemon.headline())])
+                });
             }
         })
     });
@@ -108,12 +116,14 @@ pub fn is_left_on(paths: &Paths) -> bool {
 
 /// Removes the filter and all pins while no daemon runs. Returns whether there were any.
 pub fn detach_alone(paths: &Paths) -> Result<bool> {
-    let detached = Pins::exist(&paths.pins).with_context(|| format!("cannot look in {}", paths.pins.display())).and_then(|exist| {
-        if exist {
-            Filter::adopt(&paths.pins, Arc::new(Board::new()))?.detach()?;
-        }
-        Ok(exist)
-    });
+    let detached = Pins::exist(&paths.pins)
+        .with_context(|| format!("cannot look in {}", paths.pins.display()))
+        .and_then(|exist| {
+            if exist {
+                Filter::adopt(&paths.pins, Arc::new(Board::new()))?.detach()?;
+            }
+            Ok(exist)
+        });
     detached.map_err(hint_at_root)
 }
 
@@ -134,7 +144,9 @@ fn watch_signals(runtime: &Handle, orders: &Sender<Job>, keep: bool) -> std::io:
     let _inside = runtime.enter();
     let stop = Order::Stop { detach: !keep };
     let reload = Order::Reload { confirm_within: None };
-    for (kind, order) in [(SignalKind::terminate(), stop), (SignalKind::interrupt(), stop), (SignalKind::hangup(), reload)] {
+    for (kind, order) in
+        [(SignalKind::terminate(), stop), (SignalKind::interrupt(), stop), (SignalKind::hangup(), reload)]
+    {
         let (mut signals, orders) = (signal(kind)?, orders.clone());
         runtime.spawn(async move {
             // Signals that come during an order make one more. The operator logs how each ends.
@@ -174,7 +186,13 @@ struct Daemon {
 
 impl Daemon {
     fn preview(&self) -> Result<Preview> {
-        let running = self.board.service().source.as_deref().cloned().context("no policy is in force to compare with")?;
+        let running = self
+            .board
+            .service()
+            .source
+            .as_deref()
+            .cloned()
+            .context("no policy is in force to compare with")?;
         let (proposed, _) = self.invocation.reread().map_err(|error| anyhow!(error.in_full()))?;
         Ok(Preview { running, proposed })
     }
@@ -198,8 +216,12 @@ impl Answering for Daemon {
         };
         let order = match request {
             Request::Status => return Reply::of(Ok(board.status())),
-            Request::Stats { rules } => return slowly(Box::new(move || Reply::of(board.statistics(rules)))).await,
-            Request::Flows { address } => return slowly(Box::new(move || Reply::of(Ok(board.flows(address))))).await,
+            Request::Stats { rules } => {
+                return slowly(Box::new(move || Reply::of(board.statistics(rules)))).await;
+            }
+            Request::Flows { address } => {
+                return slowly(Box::new(move || Reply::of(Ok(board.flows(address))))).await;
+            }
             Request::FlushFlows { address } => {
                 return slowly(Box::new(move || Reply::of(Ok(board.flush_flows(address))))).await;
             }

@@ -110,7 +110,9 @@ pub struct MarkedSettings(pub Settings, pub Mark);
 
 impl Invocation {
     pub fn new(mut overrides: Overrides, locations: Locations) -> Result<Self, LoadError> {
-        let absolute = |path: &Path| std::path::absolute(path).map_err(|error| inplay_config::Error::new(format!("{path:?}: {error}")));
+        let absolute = |path: &Path| {
+            std::path::absolute(path).map_err(|error| inplay_config::Error::new(format!("{path:?}: {error}")))
+        };
         overrides.policy = overrides.policy.as_deref().map(absolute).transpose()?;
         let (origin, has_settings_file) = match (&overrides.policy, &locations.config) {
             (Some(_), None) if overrides.interfaces.is_empty() => {
@@ -136,7 +138,8 @@ impl Invocation {
         let text = if self.has_settings_file { text::read(&self.origin)? } else { String::new() };
         let mut settings = Settings::parse(&text, &self.origin)?;
         if self.has_settings_file && self.locations.paths() != self.paths {
-            let error = inplay_config::Error::new("`paths` cannot change under a running daemon").in_file(&self.origin);
+            let error = inplay_config::Error::new("`paths` cannot change under a running daemon")
+                .in_file(&self.origin);
             return Err(error.with_help("run `inplay detach` with the old paths, then start again").into());
         }
         let Overrides { policy, interfaces, mode, metrics, max_memory } = self.overrides.clone();
@@ -156,11 +159,15 @@ impl Invocation {
         Ok(MarkedSettings(settings, Mark { path, digest: Digest::of(&written) }))
     }
 
-    pub fn policy(&self, MarkedSettings(settings, mark): MarkedSettings) -> Result<(Source, Policy), LoadError> {
+    pub fn policy(
+        &self,
+        MarkedSettings(settings, mark): MarkedSettings,
+    ) -> Result<(Source, Policy), LoadError> {
         let mut files = Files::disk();
         let policy = Policy::load_from(&settings.policy, &mut files)?;
         let files = files.into_snapshot();
-        let revision = Revision { origin: self.origin.clone(), settings: mark, files: marks(&files, &settings.policy) };
+        let revision =
+            Revision { origin: self.origin.clone(), settings: mark, files: marks(&files, &settings.policy) };
         Ok((Source { revision, settings, files }, policy))
     }
 
@@ -212,7 +219,9 @@ impl Source {
         let mut statements = statements.chain([(&policy.default, &policy.default_origin)]);
         if let Some((_, origin)) = statements.find(|(action, _)| matches!(action, Action::Via(_))) {
             let place = format!("{}:{}", printable_path(&origin.file), origin.line);
-            let error = inplay_config::Error::new(format!("{place}: this is a routing table, and inplay filters but does not route"));
+            let error = inplay_config::Error::new(format!(
+                "{place}: this is a routing table, and inplay filters but does not route"
+            ));
             return Err(error.with_help("`check`, `resolve`, `diff` and `minimize` work on it").into());
         }
         compile::compile(policy, &(&self.settings).into()).map_err(|error| match error.is_finding() {

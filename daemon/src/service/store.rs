@@ -68,7 +68,8 @@ impl Store {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Ledger::default()),
             bytes => {
                 let bytes = bytes.with_context(|| format!("cannot read {}", path.display()))?;
-                decode(&bytes, VERSION, &path).inspect_err(|_| drop(fs::rename(&path, path.with_extension("unreadable"))))
+                decode(&bytes, VERSION, &path)
+                    .inspect_err(|_| drop(fs::rename(&path, path.with_extension("unreadable"))))
             }
         }
     }
@@ -142,7 +143,11 @@ pub fn decode<T: DeserializeOwned>(bytes: &[u8], version: u32, path: &Path) -> R
     }
     let damaged = || format!("{} is damaged", path.display());
     let found = serde_json::from_slice::<Stamp>(bytes).with_context(damaged)?.version;
-    ensure!(found == version, "{} has version {found}, and this inplay reads version {version}", path.display());
+    ensure!(
+        found == version,
+        "{} has version {found}, and this inplay reads version {version}",
+        path.display()
+    );
     serde_json::from_slice(bytes).with_context(damaged)
 }
 
@@ -155,6 +160,8 @@ pub fn lock(file: File, place: &Path) -> Result<File> {
              --runtime-dir, --state-dir and --pin-dir",
             place.display()
         ),
-        Err(TryLockError::Error(error)) => Err(error).with_context(|| format!("cannot lock {}", place.display())),
+        Err(TryLockError::Error(error)) => {
+            Err(error).with_context(|| format!("cannot lock {}", place.display()))
+        }
     }
 }

@@ -61,7 +61,14 @@ pub struct Tally {
 impl Default for Tally {
     fn default() -> Self {
         let (interfaces, drops, events) = Default::default();
-        Self { version: VERSION, includes: Vec::new(), rules: FxHashMap::default(), interfaces, drops, events }
+        Self {
+            version: VERSION,
+            includes: Vec::new(),
+            rules: FxHashMap::default(),
+            interfaces,
+            drops,
+            events,
+        }
     }
 }
 
@@ -93,9 +100,15 @@ impl Tally {
         }
     }
 
-    pub fn add_interface(&mut self, name: String, LinkCounts { accepted, dropped, rejected, not_ip }: LinkCounts) {
+    pub fn add_interface(
+        &mut self,
+        name: String,
+        LinkCounts { accepted, dropped, rejected, not_ip }: LinkCounts,
+    ) {
         let fates = self.interfaces.entry(name).or_default();
-        for (fate, counted) in [("accepted", accepted), ("dropped", dropped), ("rejected", rejected), ("not_ip", not_ip)] {
+        for (fate, counted) in
+            [("accepted", accepted), ("dropped", dropped), ("rejected", rejected), ("not_ip", not_ip)]
+        {
             *fates.entry(fate.into()).or_default() += count(counted);
         }
     }
@@ -109,7 +122,8 @@ mod tests {
     #[test]
     fn a_version_1_tally_is_read_and_its_keys_still_mean_the_same_rules() {
         // The key is the start of `printf abc | sha256sum`, ba7816bf8f01cfea.
-        let stored = br#"{"version":1,"includes":[4],"rules":{"13436514500253700074":{"packets":2,"bytes":80}},
+        let stored =
+            br#"{"version":1,"includes":[4],"rules":{"13436514500253700074":{"packets":2,"bytes":80}},
             "interfaces":{"wan0":{"accepted":{"packets":2,"bytes":80}}},"drops":{},"events":{}}"#;
         let tally: Tally = decode(stored, VERSION, "".as_ref()).unwrap();
         assert_eq!(tally.includes, [GenerationId(4)]);

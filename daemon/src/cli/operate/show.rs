@@ -11,7 +11,13 @@ use inplay_config::text::{printable, printable_path};
 use crate::service::report::{Change, Flow, InterfaceState, PolicyStatus, Status, Unconfirmed};
 
 pub fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
-    writeln!(out, "daemon     inplay {}, pid {}, since {}", status.version, status.pid, time(status.started_at))?;
+    writeln!(
+        out,
+        "daemon     inplay {}, pid {}, since {}",
+        status.version,
+        status.pid,
+        time(status.started_at)
+    )?;
     match &status.policy {
         None => writeln!(out, "policy     none")?,
         Some(policy) => {
@@ -24,7 +30,11 @@ pub fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
         writeln!(out, "guard      {}", countdown(unconfirmed))?;
     }
     let reloads = &status.reloads;
-    writeln!(out, "reloads    {} loaded, {} refused, {} reverted", reloads.succeeded, reloads.failed, reloads.reverted)?;
+    writeln!(
+        out,
+        "reloads    {} loaded, {} refused, {} reverted",
+        reloads.succeeded, reloads.failed, reloads.reverted
+    )?;
     if let Some(error) = &reloads.last_error {
         writeln!(out, "refused    {}", printable(error))?;
     }
@@ -78,7 +88,8 @@ pub fn flows(out: &mut dyn Write, flows: &[Flow]) -> io::Result<()> {
     };
     let heading = ["INTERFACE", "VLAN", "PROTO", "LOCAL", "REMOTE", "PHASE", "EXPIRES"].map(String::from);
     let rows: Vec<_> = [heading].into_iter().chain(flows.iter().map(row)).collect();
-    let widths: [usize; 6] = std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
+    let widths: [usize; 6] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).max().unwrap_or(0));
     for [padded @ .., last] in &rows {
         padded.iter().zip(widths).try_for_each(|(cell, width)| write!(out, "{cell:width$}  "))?;
         writeln!(out, "{last}")?;

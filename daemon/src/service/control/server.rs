@@ -53,7 +53,9 @@ impl Socket {
 
     fn lock(directory: &Path) -> Result<File> {
         let created = fs::DirBuilder::new().recursive(true).mode(0o755).create(directory);
-        let file = created.and_then(|()| OpenOptions::new().append(true).create(true).mode(0o600).open(directory.join("lock")));
+        let file = created.and_then(|()| {
+            OpenOptions::new().append(true).create(true).mode(0o600).open(directory.join("lock"))
+        });
         lock(file.with_context(|| format!("cannot use {}", directory.display()))?, directory)
     }
 
@@ -64,7 +66,9 @@ impl Socket {
             fs::set_permissions(&self.path, Permissions::from_mode(mode))
         };
         match group.map(|name| (name, Group::from_name(name))) {
-            Some((name, Ok(Some(group)))) => set(group.gid, 0o660).with_context(|| format!("cannot let the group {name} read")),
+            Some((name, Ok(Some(group)))) => {
+                set(group.gid, 0o660).with_context(|| format!("cannot let the group {name} read"))
+            }
             Some((name, _)) => {
                 set(Gid::effective(), 0o600)?;
                 bail!("`control.group` is {name:?}, but there is no such group; only root can read")
@@ -107,7 +111,8 @@ pub async fn serve(listener: UnixListener, daemon: Arc<impl Answering>) {
     loop {
         match listener.accept().await {
             Ok((stream, _)) => {
-                let is_root = stream.peer_cred().is_ok_and(|peer| [0, Uid::effective().as_raw()].contains(&peer.uid()));
+                let is_root =
+                    stream.peer_cred().is_ok_and(|peer| [0, Uid::effective().as_raw()].contains(&peer.uid()));
                 let turn = (!is_root).then(|| readers.clone().try_acquire_owned()).transpose();
                 let (Ok(turn), daemon) = (turn, daemon.clone()) else { continue };
                 tokio::spawn(async move {
@@ -127,7 +132,8 @@ pub async fn serve(listener: UnixListener, daemon: Arc<impl Answering>) {
 
 async fn converse(mut stream: UnixStream, is_root: bool, daemon: &Arc<impl Answering>) -> io::Result<()> {
     let mut line = Vec::new();
-    timeout(PATIENCE, BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_until(b'\n', &mut line)).await??;
+    timeout(PATIENCE, BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_until(b'\n', &mut line))
+        .await??;
     let Reply(mut answer) = match admit(&line, is_root) {
         Ok(request) => daemon.clone().answer(request).await,
         Err(error) => Reply::of::<()>(Err(error)),
@@ -143,7 +149,10 @@ fn admit(line: &[u8], is_root: bool) -> Result<Request> {
     }
     let unreadable = |error| anyhow!("the daemon cannot read this request: {error}");
     let Stamp { version } = serde_json::from_slice(line).map_err(unreadable)?;
-    ensure!(version == VERSION, "the daemon speaks version {VERSION} and this command {version}; restart the daemon");
+    ensure!(
+        version == VERSION,
+        "the daemon speaks version {VERSION} and this command {version}; restart the daemon"
+    );
     let Envelope { request, .. } = serde_json::from_slice(line).map_err(unreadable)?;
     ensure!(is_root || request.only_reads(), "only root may do that");
     Ok(request)

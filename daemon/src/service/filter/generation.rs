@@ -115,8 +115,10 @@ impl Loaded {
     pub fn anticipate(&mut self, standing: &Standing) -> Result<()> {
         let is_pending = standing.interfaces.iter().any(|it| it.state == InterfaceState::Pending);
         if is_pending || self.settings.interfaces.iter().any(|name| name.is_glob()) {
-            let may_use_xdp = self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
-            let hooks = [(Hook::Ingress, true), (Hook::Native, may_use_xdp), (Hook::Egress, self.needs.flows)];
+            let may_use_xdp =
+                self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
+            let hooks =
+                [(Hook::Ingress, true), (Hook::Native, may_use_xdp), (Hook::Egress, self.needs.flows)];
             for (hook, _) in hooks.into_iter().filter(|(_, is_possible)| *is_possible) {
                 self.program(hook)?;
             }
@@ -142,7 +144,9 @@ impl Target for Loaded {
         let assignment = (device.name.clone(), hides_tags);
         match self.assigned.get(&device.index) {
             Some(old) if *old == assignment => return Ok(()),
-            Some((old, _)) if *old != device.name => self.released.push((old.clone(), self.kernel.release(device.index.0))),
+            Some((old, _)) if *old != device.name => {
+                self.released.push((old.clone(), self.kernel.release(device.index.0)))
+            }
             _ => {}
         }
         let is_shared = self.settings.flows.shared.iter().any(|name| name.matches(&device.name));

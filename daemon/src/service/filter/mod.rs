@@ -8,8 +8,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-pub use generation::{Loaded, SHARED_UPLINKS};
 use generation::Pinned;
+pub use generation::{Loaded, SHARED_UPLINKS};
 use inplay_config::settings::Settings;
 use rustc_hash::FxHashSet;
 
@@ -48,7 +48,8 @@ impl Builder {
     pub fn build(self, id: GenerationId, compiled: &Compiled, settings: &Settings) -> Result<Loaded> {
         let flows = flows::table_for(compiled, settings, self.flows, &self.pins.flows())?;
         let directory = self.pins.generation(id);
-        Loaded::new(id, compiled, settings, flows, &directory, self.board).inspect_err(|_| drop(pins::remove(&directory)))
+        Loaded::new(id, compiled, settings, flows, &directory, self.board)
+            .inspect_err(|_| drop(pins::remove(&directory)))
     }
 }
 
@@ -63,7 +64,8 @@ impl Filter {
         for id in &tally.includes {
             pins::remove(&pins.generation(*id))?;
         }
-        let others: Vec<Pinned> = pins.generations()?.into_iter().map(|id| Pinned::open(id, &pins.generation(id))).collect();
+        let others: Vec<Pinned> =
+            pins.generations()?.into_iter().map(|id| Pinned::open(id, &pins.generation(id))).collect();
         let programs: Vec<_> = others.iter().flat_map(|other| other.programs.values().cloned()).collect();
         Ok(Self {
             links: Links::adopt(pins.links(), &programs)?,
@@ -95,7 +97,11 @@ impl Filter {
     }
 
     pub fn latest_generation(&self) -> GenerationId {
-        self.generations().map(|it| it.id).chain(self.tally.includes.iter().copied()).max().unwrap_or_default()
+        self.generations()
+            .map(|it| it.id)
+            .chain(self.tally.includes.iter().copied())
+            .max()
+            .unwrap_or_default()
     }
 
     pub fn is_attached(&self) -> bool {
@@ -184,7 +190,8 @@ impl Filter {
         idle.iter().filter_map(|generation| generation.meter.as_ref()).for_each(|meter| tally.add(meter));
         if let Some(current) = self.current.as_ref().filter(|_| is_settled) {
             let meters = current.pinned.meter.iter();
-            let hit: FxHashSet<_> = meters.flat_map(|it| it.keys()).filter(|key| tally.rules.contains_key(key)).collect();
+            let hit: FxHashSet<_> =
+                meters.flat_map(|it| it.keys()).filter(|key| tally.rules.contains_key(key)).collect();
             tally.rules.retain(|key, _| hit.contains(key));
             tally.interfaces.retain(|name, _| current.settings.filters(name));
             self.forget_absent_interfaces(&mut tally);

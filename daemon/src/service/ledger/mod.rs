@@ -173,7 +173,8 @@ impl Ledger {
             None => revision.files.iter().take(1).cloned().collect(),
         };
         self.barred.retain(|mark| !changed.contains(mark));
-        self.barred.drain(..(self.barred.len() + changed.len()).saturating_sub(BARRED).min(self.barred.len()));
+        self.barred
+            .drain(..(self.barred.len() + changed.len()).saturating_sub(BARRED).min(self.barred.len()));
         self.barred.extend(changed);
     }
 

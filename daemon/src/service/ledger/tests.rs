@@ -4,7 +4,11 @@ const ORIGIN: &str = "inplay.toml";
 
 fn revision(policy: &str, list: &str) -> Revision {
     let mark = |path: &str, text: &str| Mark { path: path.into(), digest: Digest::of(text.as_bytes()) };
-    Revision { origin: ORIGIN.into(), settings: mark(ORIGIN, ""), files: vec![mark("policy", policy), mark("list", list)] }
+    Revision {
+        origin: ORIGIN.into(),
+        settings: mark(ORIGIN, ""),
+        files: vec![mark("policy", policy), mark("list", list)],
+    }
 }
 
 fn at(seconds: u64) -> Moment {

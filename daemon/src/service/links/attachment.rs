@@ -14,8 +14,12 @@ use crate::service::bpf::{Hook, IfIndex, Link, Program, ProgramId};
 const WITHOUT_TCX: &str = "INPLAY_TEST_WITHOUT_TCX";
 /// Marks, after an interface's index, that we added its clsact qdisc.
 const QDISC: &str = "qdisc";
-const HOOKS: [(Hook, &str); 4] =
-    [(Hook::Egress, "egress"), (Hook::Ingress, "ingress"), (Hook::Native, "native"), (Hook::Generic, "generic")];
+const HOOKS: [(Hook, &str); 4] = [
+    (Hook::Egress, "egress"),
+    (Hook::Ingress, "ingress"),
+    (Hook::Native, "native"),
+    (Hook::Generic, "generic"),
+];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Site {

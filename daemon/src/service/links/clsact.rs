@@ -45,7 +45,8 @@ fn qdisc_kind(interface: IfIndex) -> io::Result<Option<String>> {
 }
 
 fn qdisc(interface: IfIndex) -> Vec<u8> {
-    [header(interface, QDISC_HANDLE, QDISC_PARENT, 0), netlink::attribute(libc::TCA_KIND, b"clsact\0")].concat()
+    [header(interface, QDISC_HANDLE, QDISC_PARENT, 0), netlink::attribute(libc::TCA_KIND, b"clsact\0")]
+        .concat()
 }
 
 fn filters(interface: IfIndex, hook: Hook) -> io::Result<Vec<Vec<u8>>> {
@@ -75,7 +76,8 @@ pub fn prepare(interface: IfIndex, name: &str, hook: Hook) -> Result<bool> {
     for body in filters(interface, hook)? {
         let info = netlink::word(&body, 16).unwrap_or(0);
         let in_first_chain = Attributes::after(HEADER, &body).word(libc::TCA_CHAIN).unwrap_or(0) == 0;
-        if in_first_chain && info >> 16 == PRIORITY && (info != PRIORITY_AND_PROTOCOL || kind(&body) != "bpf") {
+        if in_first_chain && info >> 16 == PRIORITY && (info != PRIORITY_AND_PROTOCOL || kind(&body) != "bpf")
+        {
             let side = if hook == Hook::Egress { "egress" } else { "ingress" };
             bail!(
                 "a {} filter holds priority {PRIORITY} (see `tc filter show dev {name} {side}`), and inplay must \
@@ -106,7 +108,9 @@ pub fn running(interface: IfIndex, hook: Hook) -> io::Result<Option<ProgramId>> 
     }
     let filters = filters(interface, hook)?;
     let ours = filters.iter().find(|body| netlink::word(body, 8) == Some(HANDLE) && kind(body) == "bpf");
-    Ok(ours.and_then(|body| Attributes::after(HEADER, body).nested(libc::TCA_OPTIONS).word(TCA_BPF_ID)).map(ProgramId))
+    Ok(ours
+        .and_then(|body| Attributes::after(HEADER, body).nested(libc::TCA_OPTIONS).word(TCA_BPF_ID))
+        .map(ProgramId))
 }
 
 pub fn remove(interface: IfIndex, hook: Hook) -> io::Result<()> {

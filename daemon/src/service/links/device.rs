@@ -76,6 +76,7 @@ impl Device {
 
 /// The name of a program, if the kernel tells: that takes `CAP_SYS_ADMIN`.
 pub fn program_name(id: ProgramId) -> Option<String> {
-    let program = aya::programs::loaded_programs().map_while(Result::ok).find(|program| program.id() == id.0)?;
+    let program =
+        aya::programs::loaded_programs().map_while(Result::ok).find(|program| program.id() == id.0)?;
     program.name_as_str().filter(|name| !name.is_empty()).map(Into::into)
 }

@@ -25,8 +25,8 @@ use inplay_config::settings::{Mode, Settings};
 use inplay_config::text::printable;
 pub use netlink::Changes;
 use offload::Stripping;
-pub use plan::{Needs, unfiltered_names};
 use plan::{Circumstances, Plan};
+pub use plan::{Needs, unfiltered_names};
 use transaction::Transaction;
 use work::{Placement, Work};
 
@@ -92,7 +92,9 @@ impl Links {
     /// Takes over what is recorded in `directory`. `programs` are those that it may be running.
     pub fn adopt(directory: PathBuf, programs: &[Arc<Program>]) -> Result<Self> {
         let mut attachments = BTreeMap::new();
-        for entry in fs::read_dir(&directory).with_context(|| format!("cannot list {}", directory.display()))? {
+        for entry in
+            fs::read_dir(&directory).with_context(|| format!("cannot list {}", directory.display()))?
+        {
             if let Some(site) = Site::named(&entry?.file_name().to_string_lossy()) {
                 let mut attachment = Attachment::open(&directory, site)?;
                 match attachment.running()? {
@@ -153,7 +155,8 @@ impl Links {
         let Work { placements, programs, .. } = work;
         self.placements = placements;
         // An interface that could not be placed keeps whatever it has.
-        let is_unplaced = |index| wanted.iter().any(|it| it.index == index) && !self.placements.contains_key(&index);
+        let is_unplaced =
+            |index| wanted.iter().any(|it| it.index == index) && !self.placements.contains_key(&index);
         let unplaced = self.attachments.keys().filter(|site| is_unplaced(site.interface));
         let kept = programs.keys().chain(unplaced).copied().collect();
         if let Err(error) = self.remove_all_but(&kept) {
@@ -175,7 +178,8 @@ impl Links {
             }
         }
         self.attachments.retain(|site, _| !lost.contains(site));
-        self.placements.retain(|&interface, it| self.attachments.contains_key(&Site { interface, hook: it.hook }));
+        self.placements
+            .retain(|&interface, it| self.attachments.contains_key(&Site { interface, hook: it.hook }));
         Ok(())
     }
 
@@ -195,7 +199,8 @@ impl Links {
     }
 
     fn remove_all_but(&mut self, kept: &BTreeSet<Site>) -> std::io::Result<()> {
-        let unwanted: Vec<Site> = self.attachments.keys().filter(|site| !kept.contains(site)).copied().collect();
+        let unwanted: Vec<Site> =
+            self.attachments.keys().filter(|site| !kept.contains(site)).copied().collect();
         // In reverse, so that flows are recorded for as long as anything asks for them.
         for site in unwanted.iter().rev() {
             self.attachments[site].remove()?;
@@ -229,13 +234,17 @@ impl Links {
                     Hook::Ingress | Hook::Egress => Mode::Tc,
                 }),
                 reason: placement.reason.clone(),
-                records_flows: self.attachments.contains_key(&Site { interface: device.index, hook: Hook::Egress }),
+                records_flows: self
+                    .attachments
+                    .contains_key(&Site { interface: device.index, hook: Hook::Egress }),
             },
         });
-        let absent = settings.interfaces.iter().filter(|name| !wanted.iter().any(|it| name.matches(&it.name)));
+        let absent =
+            settings.interfaces.iter().filter(|name| !wanted.iter().any(|it| name.matches(&it.name)));
         let absent: BTreeSet<_> = absent.collect();
         let reason = "no such interface yet; it is attached when it appears";
-        present.chain(absent.iter().map(|name| unfiltered(name.as_str(), InterfaceState::Pending, reason))).collect()
+        present
+            .chain(absent.iter().map(|name| unfiltered(name.as_str(), InterfaceState::Pending, reason)))
+            .collect()
     }
 }
-

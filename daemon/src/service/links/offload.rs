@@ -46,9 +46,15 @@ fn feature_names(interface: &str) -> io::Result<Vec<String>> {
     // SAFETY: the answer is one word for the one bit of the mask.
     let count = unsafe { ethtool(interface, &request, 1) }?[0];
     // SAFETY: the answer is `count` names, a number that is fixed when the kernel is built.
-    let words = unsafe { ethtool(interface, &[GET_STRINGS, FEATURE_NAMES, count], count as usize * NAME_WORDS) }?;
+    let words =
+        unsafe { ethtool(interface, &[GET_STRINGS, FEATURE_NAMES, count], count as usize * NAME_WORDS) }?;
     let name = |words: &[u32]| {
-        words.iter().flat_map(|word| word.to_ne_bytes()).take_while(|byte| *byte != 0).map(char::from).collect()
+        words
+            .iter()
+            .flat_map(|word| word.to_ne_bytes())
+            .take_while(|byte| *byte != 0)
+            .map(char::from)
+            .collect()
     };
     Ok(words.chunks(NAME_WORDS).map(name).collect())
 }

@@ -40,12 +40,21 @@ pub struct Plan {
 /// Whether the settings name `device`. A glob leaves out the loopback: few who write `*` mean to cut
 /// the host off from itself.
 pub fn is_wanted(device: &Device, settings: &Settings) -> bool {
-    settings.interfaces.iter().any(|name| name.matches(&device.name) && !(device.is_loopback && name.is_glob()))
+    settings
+        .interfaces
+        .iter()
+        .any(|name| name.matches(&device.name) && !(device.is_loopback && name.is_glob()))
 }
 
 pub fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumstances) -> Plan {
     let name = &device.name;
-    let at = |hook, reason: &str| Plan { hook, reason: reason.into(), refused: false, strips_tags: around.stripping.customer, warning: None };
+    let at = |hook, reason: &str| Plan {
+        hook,
+        reason: reason.into(),
+        refused: false,
+        strips_tags: around.stripping.customer,
+        warning: None,
+    };
     let needs_tags = needs.vlan || (around.carries_vlans && (needs.flows || needs.reject));
     let against_xdp = if !device.has_ethernet {
         Some("it has no Ethernet header".to_owned())
@@ -71,9 +80,10 @@ pub fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumstances) -
         (Mode::Native, None, Some(reason)) | (_, Some(reason), _) => {
             Plan { refused: true, ..at(Hook::Ingress, &format!("mode {mode} cannot be used: {reason}")) }
         }
-        (Mode::Auto, ..) if needs.reject && device.kind == "veth" => {
-            at(Hook::Ingress, "on a veth, the answers of `reject` from native XDP are lost unless the peer has GRO on")
-        }
+        (Mode::Auto, ..) if needs.reject && device.kind == "veth" => at(
+            Hook::Ingress,
+            "on a veth, the answers of `reject` from native XDP are lost unless the peer has GRO on",
+        ),
         (Mode::Auto, ..) => at(Hook::Native, "the driver supports it"),
         (Mode::Native, ..) => at(Hook::Native, "as set"),
         (Mode::Generic, ..) => at(Hook::Generic, "as set"),
@@ -104,12 +114,15 @@ pub fn unfiltered_names(mentioned: &[Interface], settings: &Settings) -> Vec<Str
         Interface::Named(name) => (!settings.filters(name)).then(|| name.to_string()),
         Interface::Prefixed(prefix) => (!may_overlap(prefix)).then(|| format!("{prefix}*")),
     });
-    unfiltered.map(|name| format!("the policy says `in {name}`, but that is not a filtered interface")).collect()
+    unfiltered
+        .map(|name| format!("the policy says `in {name}`, but that is not a filtered interface"))
+        .collect()
 }
 
 /// Why `device` cannot be filtered beside the others of `wanted`, if so.
 pub fn stacking(device: &Device, all: &[Device], wanted: &[&Device]) -> Option<String> {
-    let upper = device.uppers(all).into_iter().find(|upper| wanted.iter().any(|it| it.index == upper.index))?;
+    let upper =
+        device.uppers(all).into_iter().find(|upper| wanted.iter().any(|it| it.index == upper.index))?;
     let (lower, kind, upper_name) = (&device.name, &upper.kind, &upper.name);
     let hint = match &**kind {
         "vlan" => format!("filter only {lower} and match on `vlan`, or only the VLAN devices"),

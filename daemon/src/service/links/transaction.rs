@@ -65,9 +65,10 @@ impl<'a> Transaction<'a> {
     pub fn roll_back(mut self) {
         for step in std::mem::take(&mut self.undo).into_iter().rev() {
             let (result, carry_on) = match step {
-                Undo::Remove(site) => {
-                    (self.attachments.remove(&site).map_or(Ok(()), |it| it.remove().map_err(Into::into)), true)
-                }
+                Undo::Remove(site) => (
+                    self.attachments.remove(&site).map_or(Ok(()), |it| it.remove().map_err(Into::into)),
+                    true,
+                ),
                 Undo::Swap(site, program) => (self.swap(site, program), true),
                 // The next step would take away the TC filter that stands in for this one.
                 Undo::Create(device, hook, program) => (self.create(device, hook, program), false),

@@ -33,7 +33,12 @@ pub struct Work<'a, T> {
 }
 
 impl<'a, T: Target> Work<'a, T> {
-    pub fn run(&mut self, wanted: &[&'a Device], plans: Vec<Plan>, before: &BTreeMap<IfIndex, Placement>) -> Result<()> {
+    pub fn run(
+        &mut self,
+        wanted: &[&'a Device],
+        plans: Vec<Plan>,
+        before: &BTreeMap<IfIndex, Placement>,
+    ) -> Result<()> {
         // What is slow or likely to fail comes first; the swaps then follow each other closely.
         for (device, plan) in wanted.iter().zip(plans) {
             let assigned = self.target.assign(device, plan.strips_tags && plan.hook != Hook::Ingress);

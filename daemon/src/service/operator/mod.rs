@@ -35,11 +35,15 @@ const FIRST_USE_OF_STATE: &str = "flows were not recorded until now: a connectio
 
 #[derive(Clone, Copy, Debug)]
 pub enum Order {
-    Reload { confirm_within: Option<Duration> },
+    Reload {
+        confirm_within: Option<Duration>,
+    },
     Confirm,
     Rollback,
     /// Ends the operator.
-    Stop { detach: bool },
+    Stop {
+        detach: bool,
+    },
 }
 
 pub type Job = (Order, oneshot::Sender<Result<Change, String>>);
@@ -87,14 +91,16 @@ impl Operator {
                 time_left.max(retry_at.saturating_duration_since(Instant::now()))
             });
             // A queue of orders must not put off the revert.
-            let job = if patience.is_zero() { Err(RecvTimeoutError::Timeout) } else { jobs.recv_timeout(patience) };
+            let job =
+                if patience.is_zero() { Err(RecvTimeoutError::Timeout) } else { jobs.recv_timeout(patience) };
             let (order, reply) = match job {
                 Ok(job) => job,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 Err(RecvTimeoutError::Timeout) => {
                     if let Err(error) = self.step_back("it was not confirmed in time") {
                         tracing::error!("cannot revert, and will try again: {}", error.brief());
-                        self.notice.problems = vec![format!("cannot revert the unconfirmed policy: {}", error.brief())];
+                        self.notice.problems =
+                            vec![format!("cannot revert the unconfirmed policy: {}", error.brief())];
                         retry_at = Instant::now() + RETRY;
                     }
                     self.post();
@@ -150,7 +156,13 @@ impl Operator {
     }
 
     /// Puts `source` in force. On failure what was in force still is.
-    fn load(&mut self, source: Source, policy: Policy, record: Record, occasion: Occasion) -> Result<(), LoadError> {
+    fn load(
+        &mut self,
+        source: Source,
+        policy: Policy,
+        record: Record,
+        occasion: Occasion,
+    ) -> Result<(), LoadError> {
         let (store, filter) = (&self.tools.store, &self.tools.filter);
         let (compiled, kept) = std::thread::scope(|scope| {
             let keeping = scope.spawn(|| store.keep(&source));
@@ -159,13 +171,23 @@ impl Operator {
         let compiled = compiled?;
         let listener = match self.tools.metrics.reserve(&source.settings.metrics) {
             // No filter at boot would be worse than no metrics; the problem is reported below.
-            Err(_) if occasion == Occasion::Restore || (self.notice.source.is_none() && self.tools.invocation.is_service()) => None,
+            Err(_)
+                if occasion == Occasion::Restore
+                    || (self.notice.source.is_none() && self.tools.invocation.is_service()) =>
+            {
+                None
+            }
             reserved => reserved?,
         };
 
         let (builder, latest, is_first, had_flows) = {
             let filter = hold(filter);
-            (filter.builder(), filter.latest_generation(), self.notice.source.is_none() && !filter.is_attached(), filter.has_flows())
+            (
+                filter.builder(),
+                filter.latest_generation(),
+                self.notice.source.is_none() && !filter.is_attached(),
+                filter.has_flows(),
+            )
         };
         let id = self.ledger.next_generation(latest);
         let generation = builder.build(id, &compiled, &source.settings)?;
@@ -215,7 +237,13 @@ impl Operator {
         Ok(())
     }
 
-    fn ledger_after(&self, record: Record, source: &Source, generation: GenerationId, is_first: bool) -> Ledger {
+    fn ledger_after(
+        &self,
+        record: Record,
+        source: &Source,
+        generation: GenerationId,
+        is_first: bool,
+    ) -> Ledger {
         let (mut next, revision) = (self.ledger.clone(), source.revision.clone());
         match record {
             Record::Good => next.promote(revision),
@@ -224,10 +252,15 @@ impl Operator {
                 next.next_generation(GenerationId(generation.0 - 1));
                 next.promote(revision);
             }
-            Record::TrialFor(time) => {
-                next.begin_trial(Trial { revision, generation, deadline: self.tools.board.now().plus(time), is_first })
+            Record::TrialFor(time) => next.begin_trial(Trial {
+                revision,
+                generation,
+                deadline: self.tools.board.now().plus(time),
+                is_first,
+            }),
+            Record::TrialUntil(deadline) => {
+                next.begin_trial(Trial { revision, generation, deadline, is_first })
             }
-            Record::TrialUntil(deadline) => next.begin_trial(Trial { revision, generation, deadline, is_first }),
         }
         next
     }
@@ -300,14 +333,17 @@ impl Operator {
                 let policy = source.policy()?;
                 let occasion = if was_trial { Occasion::Restore } else { Occasion::Load };
                 self.load(source, policy, Record::Regardless(Box::new(next)), occasion)?;
-                self.add_warning(format!("the policy after this one was reverted, as {why}; the files may still hold it"));
+                self.add_warning(format!(
+                    "the policy after this one was reverted, as {why}; the files may still hold it"
+                ));
             }
             None => {
                 hold(&self.tools.filter).withdraw()?;
                 // The trial that is on the disk means the same to a start, once nothing is attached.
                 let _ = self.save(&next);
                 self.ledger = next;
-                self.notice = ServiceNotice { reloads: self.notice.reloads.clone(), ..ServiceNotice::default() };
+                self.notice =
+                    ServiceNotice { reloads: self.notice.reloads.clone(), ..ServiceNotice::default() };
                 self.add_problem(format!("nothing is filtered: the first policy was reverted, as {why}"));
             }
         }
@@ -336,7 +372,8 @@ impl Operator {
 
     /// A start on a full disk runs a source that it could not save. No ledger may mention that unsaved.
     fn keep_running(&self, ledger: &Ledger) -> Result<()> {
-        let running = self.notice.source.as_ref().filter(|it| ledger.revisions().any(|kept| *kept == it.revision));
+        let running =
+            self.notice.source.as_ref().filter(|it| ledger.revisions().any(|kept| *kept == it.revision));
         running.map_or(Ok(()), |source| self.tools.store.keep(source))
     }
 

@@ -13,9 +13,15 @@ use crate::service::source::{LoadError, MarkedSettings, Source};
 impl Operator {
     /// On failure, what an earlier daemon left in force stays, unless it was unconfirmed.
     pub fn start(tools: Tools, confirm_within: Option<Duration>) -> Result<Self, LoadError> {
-        let (ledger, unreadable) = tools.store.ledger().map_or_else(|error| (Ledger::default(), Some(error)), |it| (it, None));
-        let mut operator =
-            Self { tools, ledger, notice: ServiceNotice::default(), remarks: Vec::new(), leaves: LeafCounter::start() };
+        let (ledger, unreadable) =
+            tools.store.ledger().map_or_else(|error| (Ledger::default(), Some(error)), |it| (it, None));
+        let mut operator = Self {
+            tools,
+            ledger,
+            notice: ServiceNotice::default(),
+            remarks: Vec::new(),
+            leaves: LeafCounter::start(),
+        };
         // What a crash left half written may be all that fills the disk.
         let _ = operator.tools.store.sweep(&operator.ledger);
         if !operator.finish_trial(confirm_within.is_none()) {
@@ -41,7 +47,9 @@ impl Operator {
         let in_force = hold(&self.tools.filter).in_force();
         match self.ledger.start(&self.tools.board.now(), &in_force) {
             Unfinished::Nothing => return false,
-            Unfinished::Resume(trial) if may_resume && trial.revision.origin == self.tools.invocation.origin() => {
+            Unfinished::Resume(trial)
+                if may_resume && trial.revision.origin == self.tools.invocation.origin() =>
+            {
                 match self.resume(trial) {
                     Ok(()) => return true,
                     Err(error) => tracing::error!("cannot resume the unconfirmed policy: {}", error.brief()),
@@ -76,13 +84,21 @@ impl Operator {
         }
         let Some(good) = self.ledger.last_good(self.tools.invocation.origin()) else {
             // Staying up is what lets `reload` load the files on purpose.
-            if is_service && matches!(failure, LoadError::Barred(_)) && !hold(&self.tools.filter).is_attached() {
+            if is_service
+                && matches!(failure, LoadError::Barred(_))
+                && !hold(&self.tools.filter).is_attached()
+            {
                 self.add_problem(format!("nothing is filtered: {}", failure.brief()));
                 return Ok(());
             }
             return Err(failure);
         };
-        let loaded = self.tools.store.source(good).map_err(LoadError::from).and_then(|good| self.load_last_good(good, settings));
+        let loaded = self
+            .tools
+            .store
+            .source(good)
+            .map_err(LoadError::from)
+            .and_then(|good| self.load_last_good(good, settings));
         if let Err(error) = loaded {
             tracing::error!("cannot load the last good policy either: {}", error.brief());
             return Err(failure);
@@ -105,7 +121,8 @@ impl Operator {
     /// Under today's settings if they can be used, and else under its own, on every interface that takes it.
     fn load_last_good(&mut self, good: Source, settings: Option<MarkedSettings>) -> Result<(), LoadError> {
         let updated = settings.map(|settings| good.under(settings));
-        let is_usable = |it: &Source| it.revision != good.revision && self.ledger.barred_in(&it.revision).is_none();
+        let is_usable =
+            |it: &Source| it.revision != good.revision && self.ledger.barred_in(&it.revision).is_none();
         if let Some(updated) = updated.filter(is_usable) {
             match self.load(updated, good.policy()?, self.regardless(), Occasion::Load) {
                 Err(error) if self.tools.invocation.is_service() => {
