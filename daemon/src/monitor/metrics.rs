@@ -133,7 +133,11 @@ impl Page<'_> {
             ("diagram_nodes", "Nodes in the diagrams.", diagram.nodes as f64),
             ("diagram_size_bytes", "The size of the tables in the kernel.", diagram.bytes as f64),
             ("diagram_budget_bytes", "The most that the tables may take.", diagram.budget_bytes as f64),
-            ("diagram_leaves", "Leaves of the expanded trees.", real(&diagram.leaves)),
+            (
+                "diagram_leaves",
+                "Leaves of the expanded trees.",
+                diagram.leaves.as_deref().map_or(f64::NAN, real),
+            ),
             ("diagram_leaves_bound", "The bound g on those leaves.", real(&diagram.bound)),
             ("lookup_max_steps", "The most steps that one lookup takes.", diagram.max_steps as f64),
         ]

@@ -38,7 +38,8 @@ fn write_summary(out: &mut dyn Write, statistics: &Statistics) -> io::Result<()>
         writeln!(out, "policy    {path}, generation {}", policy.generation)?;
         writeln!(out, "rules     {}, of which {} never hit", policy.rules, statistics.never_hit)?;
         writeln!(out, "memory    {}, {} nodes", memory(diagram), diagram.nodes)?;
-        let (leaves, bound) = (magnitude(&diagram.leaves), magnitude(&diagram.bound));
+        let leaves = diagram.leaves.as_deref().map_or_else(|| "not counted".into(), magnitude);
+        let bound = magnitude(&diagram.bound);
         writeln!(out, "leaves    {leaves}, bound {bound}, admitted by {}", diagram.admitted_by)?;
         writeln!(out, "lookup    at most {} steps", diagram.max_steps)?;
         writeln!(out, "compiled  in {:.1} ms", diagram.compile_ms)?;

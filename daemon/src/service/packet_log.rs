@@ -7,13 +7,13 @@ use std::sync::Arc;
 use std::thread;
 
 use inplay_common::packet::{Fragment, Packet, Transport};
-use inplay_config::policy::protocol_name;
 use inplay_config::text::printable;
 
 use super::board::Board;
 use super::bpf::IfIndex;
 use super::catalogue::Catalogue;
 use super::logging::PACKETS;
+use super::report::protocol_name;
 use crate::kernel::{Log, LogEvent};
 
 /// The reader of one generation's log. Dropping it lets the reader finish what is left and end.
@@ -82,7 +82,7 @@ fn write(event: &LogEvent, catalogue: &Catalogue, interface: &str) {
 /// The packet as `inplay resolve` takes it.
 fn summary(packet: &Packet, has_ports: bool) -> String {
     let (from, to) = (packet.source_address(), packet.destination_address());
-    let protocol = protocol_name(packet.protocol).map_or_else(|| packet.protocol.to_string(), String::from);
+    let protocol = protocol_name(packet.protocol);
     if has_ports {
         let (from, to) =
             (SocketAddr::new(from, packet.source_port), SocketAddr::new(to, packet.destination_port));

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::ops::AddAssign;
 use std::path::PathBuf;
 
+use inplay_config::policy::names;
 use inplay_config::settings::Mode;
 use serde::{Deserialize, Serialize};
 
@@ -187,4 +188,9 @@ pub struct Flow {
     pub remote: SocketAddr,
     pub phase: String,
     pub expires_in_s: u64,
+}
+
+/// An IP protocol as a policy would write it.
+pub fn protocol_name(number: u8) -> String {
+    names::name_of(names::PROTOCOLS, &number).map_or_else(|| number.to_string(), String::from)
 }

@@ -83,7 +83,7 @@ pub struct Overrides {
     #[arg(long)]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mode: Option<Mode>,
-    /// Serve Prometheus metrics at this address, such as 127.0.0.1:9465
+    /// Serve Prometheus metrics at this address, such as 127.0.0.1:9464
     #[arg(long, value_name = "ADDR")]
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metrics: Option<SocketAddr>,
@@ -216,8 +216,9 @@ impl Source {
     /// Compiles as `check` does, but only what can be loaded.
     pub fn compile(&self, policy: Policy) -> Result<Compiled, LoadError> {
         let statements = policy.rules.iter().map(|rule| (&rule.action, &rule.origin));
-        let mut statements = statements.chain([(&policy.default, &policy.default_origin)]);
-        if let Some((_, origin)) = statements.find(|(action, _)| matches!(action, Action::Via(_))) {
+        let default = std::iter::once((&policy.default, &policy.default_origin));
+        let route = statements.chain(default).find(|(action, _)| matches!(action, Action::Via(_)));
+        if let Some((_, origin)) = route {
             let place = format!("{}:{}", printable_path(&origin.file), origin.line);
             let error = inplay_config::Error::new(format!(
                 "{place}: this is a routing table, and inplay filters but does not route"

@@ -5,10 +5,11 @@ use std::net::SocketAddr;
 use std::time::{Duration, SystemTime};
 
 use bytesize::ByteSize;
-use inplay_config::policy::protocol_name;
 use inplay_config::text::{printable, printable_path};
 
-use crate::service::report::{Change, Flow, InterfaceState, PolicyStatus, Status, Unconfirmed};
+use crate::service::report::{
+    Change, Flow, InterfaceState, PolicyStatus, Status, Unconfirmed, protocol_name,
+};
 
 pub fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
     writeln!(
@@ -79,7 +80,7 @@ pub fn flows(out: &mut dyn Write, flows: &[Flow]) -> io::Result<()> {
         [
             printable(flow.interface.as_deref().unwrap_or("-")).into_owned(),
             flow.vlan.to_string(),
-            protocol_name(flow.proto).map_or_else(|| flow.proto.to_string(), String::from),
+            protocol_name(flow.proto),
             end(flow.local),
             end(flow.remote),
             flow.phase.clone(),
