@@ -211,7 +211,9 @@ fn mount(root: &Path) -> Result<Option<&Path>> {
 
 fn has_private_mounts() -> bool {
     let of = |process| fs::read_link(format!("/proc/{process}/ns/mnt"));
-    matches!((of("self"), of("1")), (Ok(ours), Ok(first)) if ours != first)
+    // Where the first process may not be looked at, our parent is the next best witness.
+    let outer = of(1).or_else(|_| of(std::os::unix::process::parent_id()));
+    matches!((of(std::process::id()), outer), (Ok(ours), Ok(outer)) if ours != outer)
 }
 
 fn namespace() -> io::Result<u64> {

@@ -37,8 +37,9 @@ fn a_driver_that_refuses_xdp_gets_tc_with_the_cause_and_remedy() {
     let site = Site::new();
     // A veth needs as many receive queues for XDP as its peer has for sending.
     let peer = site.peer.path();
-    site.gateway
-        .ip(&format!("link add wan0 up numrxqueues 1 type veth peer name wan0 numtxqueues 4 netns {peer}"));
+    site.gateway.ip(&format!(
+        "link add wan0 up numrxqueues 1 numtxqueues 4 type veth peer name wan0 numtxqueues 4 netns {peer}"
+    ));
     site.peer.ip("link set wan0 up");
     site.peer.wait_until_up("wan0");
     let daemon = site.serve(&allowing(&[1]), "interfaces = ['wan0']");
