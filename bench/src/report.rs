@@ -1,0 +1,157 @@
+//! The figures of a run, as Markdown.
+
+use std::fmt::{self, Display};
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+/// What a page has around the part that a run replaces.
+const MARKS: [&str; 2] =
+    ["<!-- Written by the benchmark: start -->", "<!-- Written by the benchmark: end -->"];
+
+pub struct Table {
+    title: String,
+    header: Vec<String>,
+    rows: Vec<Vec<String>>,
+}
+
+impl Table {
+    pub fn new(title: &str, header: impl IntoIterator<Item = impl ToString>) -> Self {
+        let header = header.into_iter().map(|cell| cell.to_string()).collect();
+        Self { title: title.into(), header, rows: Vec::new() }
+    }
+
+    pub fn row(&mut self, cells: impl IntoIterator<Item = String>) {
+        self.rows.push(cells.into_iter().collect());
+    }
+}
+
+/// Leaves out the columns that are empty, and itself if it has no rows.
+impl Display for Table {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let cells = |column: usize| self.rows.iter().map(move |row| row[column].as_str());
+        let columns = (0..self.header.len()).filter(|column| cells(*column).any(|cell| !cell.is_empty()));
+        let columns: Vec<_> = columns
+            .map(|column| {
+                let width =
+                    cells(column).chain([&*self.header[column]]).map(|cell| cell.chars().count()).max();
+                let is_figures = cells(column).all(|cell| !cell.starts_with(char::is_alphabetic));
+                (column, width.unwrap_or(0).max(3), is_figures)
+            })
+            .collect();
+        if columns.is_empty() {
+            return Ok(());
+        }
+        writeln!(out, "### {}\n", self.title)?;
+        let mut rule = vec![String::new(); self.header.len()];
+        for &(column, width, is_figures) in &columns {
+            rule[column] = "-".repeat(width - 1) + if is_figures { ":" } else { "-" };
+        }
+        for row in [&self.header, &rule].into_iter().chain(&self.rows) {
+            for &(column, width, is_figures) in &columns {
+                let cell = &row[column];
+                if is_figures { write!(out, "| {cell:>width$} ") } else { write!(out, "| {cell:<width$} ") }?;
+            }
+            writeln!(out, "|")?;
+        }
+        writeln!(out)
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Goal {
+    AtMost(f64),
+    AtLeast(f64),
+}
+
+pub struct Report {
+    targets: Table,
+    tables: Vec<Table>,
+    omissions: Vec<String>,
+}
+
+impl Report {
+    pub fn new() -> Self {
+        let targets = Table::new("Targets", ["Figure", "Target", "Measured", "Result"]);
+        Self { targets, tables: Vec::new(), omissions: Vec::new() }
+    }
+
+    pub fn table(&mut self, table: Table) {
+        self.tables.push(table);
+    }
+
+    /// Judges a figure, unless this run did not measure it.
+    pub fn target(&mut self, what: &str, goal: Goal, measured: Option<f64>) {
+        let Some(measured) = measured else { return };
+        let (goal, is_met) = match goal {
+            Goal::AtMost(limit) => (format!("≤ {limit}"), measured <= limit),
+            Goal::AtLeast(limit) => (format!("≥ {limit}"), measured >= limit),
+        };
+        self.targets.row([what.into(), goal, figure(measured), if is_met { "met" } else { "MISSED" }.into()]);
+    }
+
+    /// Notes something that was asked for and could not be measured.
+    pub fn omit(&mut self, what: impl Display, why: impl Display) {
+        let line = format!("{what}: {why:#}");
+        eprintln!("not run: {line}");
+        self.omissions.push(line.lines().next().unwrap_or_default().into());
+    }
+}
+
+impl Display for Report {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        [&self.targets].into_iter().chain(&self.tables).try_for_each(|table| table.fmt(out))?;
+        if !self.omissions.is_empty() {
+            writeln!(out, "### Not run\n")?;
+            self.omissions.iter().try_for_each(|line| writeln!(out, "- {line}"))?;
+            writeln!(out)?;
+        }
+        Ok(())
+    }
+}
+
+/// A page of the manual with a marked part for figures.
+pub struct Page<'a> {
+    path: &'a Path,
+    before: String,
+    after: String,
+}
+
+impl<'a> Page<'a> {
+    pub fn open(path: &'a Path) -> Result<Self> {
+        let text = fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))?;
+        let parts =
+            text.split_once(MARKS[0]).and_then(|(before, rest)| Some((before, rest.split_once(MARKS[1])?.1)));
+        let (before, after) =
+            parts.with_context(|| format!("{} has no marked part for figures", path.display()))?;
+        Ok(Self { path, before: before.into(), after: after.into() })
+    }
+
+    pub fn replace(self, figures: &str) -> Result<()> {
+        let text = format!("{}{}\n\n{}\n\n{}{}", self.before, MARKS[0], figures.trim(), MARKS[1], self.after);
+        fs::write(self.path, text).with_context(|| format!("cannot write {}", self.path.display()))
+    }
+}
+
+/// Three significant digits, with commas between thousands.
+pub fn figure(value: f64) -> String {
+    match value.abs() {
+        ..0.1 => format!("{value:.3}"),
+        ..10.0 => format!("{value:.2}"),
+        ..100.0 => format!("{value:.1}"),
+        size => {
+            let unit = 10f64.powf(size.log10().floor() - 2.0);
+            format!("{}{}", if value < 0.0 { "-" } else { "" }, count(((size / unit).round() * unit) as u128))
+        }
+    }
+}
+
+pub fn count(value: u128) -> String {
+    if value < 1000 { value.to_string() } else { format!("{},{:03}", count(value / 1000), value % 1000) }
+}
+
+/// A figure, or an empty cell.
+pub fn cell(value: Option<f64>) -> String {
+    value.map(figure).unwrap_or_default()
+}

@@ -1,0 +1,121 @@
+//! `inplay-bench run`: the sections of the benchmark, and what they share.
+
+mod costs;
+mod load;
+mod lookup;
+mod scaling;
+mod state;
+mod throughput;
+
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+
+use crate::engine::Peer;
+use crate::report::{Page, Report};
+use crate::tools::{Cpu, Scratch, machine};
+use crate::trace::Kind;
+use crate::work::{Entry, Group, Work, catalogue, magnitude};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// A folder of ClassBench sets, address lists and iptables dumps; without one, rules are made up
+    folder: Option<PathBuf>,
+    /// Only these sets: names, parts of names (fw1, 10k), or small, classbench, ipv6, imported, lists
+    #[arg(long, value_delimiter = ',', value_name = "SET")]
+    sets: Vec<String>,
+    /// Only these sections
+    #[arg(long, value_delimiter = ',', value_name = "SECTION")]
+    sections: Vec<Section>,
+    /// Only these peers
+    #[arg(long, value_delimiter = ',', value_name = "PEER")]
+    peers: Vec<Peer>,
+    /// Only these traces
+    #[arg(long, value_delimiter = ',', value_name = "TRACE")]
+    traces: Vec<Kind>,
+    /// How many turns each engine gets on a trace
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+    rounds: u32,
+    /// Put the figures in DOCS/benchmarks.md, and the plot in DOCS/cost.svg
+    #[arg(long, value_name = "DOCS", conflicts_with_all = ["sets", "sections", "peers", "traces"])]
+    write: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+enum Section {
+    /// Nanoseconds a packet, table sizes and compile times
+    Lookup,
+    /// The cost of `state` with 100,000 flows
+    State,
+    /// One CPU against two
+    Scaling,
+    /// Packets a second through veth, filtered and forwarded
+    Throughput,
+    /// Reloads, peak memory, a million rules and an exploding policy
+    Load,
+}
+
+/// What every section works with.
+pub struct Bench<'a> {
+    options: &'a Options,
+    entries: Vec<Entry>,
+    scratch: Scratch,
+    /// The first is the one that is timed.
+    cpus: Vec<Cpu>,
+}
+
+/// The values that were chosen, or all if none were.
+fn chosen<T: ValueEnum>(values: &[T]) -> &[T] {
+    if values.is_empty() { T::value_variants() } else { values }
+}
+
+impl Bench<'_> {
+    fn uses(&self, peer: Peer) -> bool {
+        chosen(&self.options.peers).contains(&peer)
+    }
+
+    /// A few works that stand for all: the ten rules, and the first ClassBench set of each size.
+    fn representatives(&self) -> Result<Vec<Work>> {
+        let mut works: Vec<Work> = Vec::new();
+        for entry in self.entries.iter().filter(|entry| entry.group() <= Group::ClassBench) {
+            works.extend(entry.load(&self.scratch)?);
+            works.dedup_by_key(|work| magnitude(work.size));
+        }
+        Ok(works)
+    }
+}
+
+pub fn run(options: &Options) -> Result<()> {
+    ensure!(nix::unistd::geteuid().is_root(), "the benchmark loads eBPF programs, so it needs root");
+    if cfg!(debug_assertions) {
+        ensure!(
+            options.write.is_none(),
+            "figures for the manual need a release build: run `cargo xtask bench`"
+        );
+        eprintln!("this is not a release build, so compile times mean nothing");
+    }
+    let page = options.write.as_ref().map(|docs| docs.join("benchmarks.md"));
+    page.as_deref().map(Page::open).transpose()?;
+    let entries = catalogue(options.folder.as_deref(), &options.sets)?;
+    let bench = Bench { options, entries, scratch: Scratch::new()?, cpus: Cpu::all()? };
+
+    let (mut report, started) = (Report::new(), Instant::now());
+    let outcome = chosen(&options.sections).iter().try_for_each(|section| {
+        eprintln!("{section:?}, after {:.0} s", started.elapsed().as_secs_f64());
+        let run = match section {
+            Section::Lookup => lookup::run,
+            Section::State => state::run,
+            Section::Scaling => scaling::run,
+            Section::Throughput => throughput::run,
+            Section::Load => load::run,
+        };
+        run(&bench, &mut report).with_context(|| format!("the {section:?} section failed"))
+    });
+    let figures =
+        format!("Measured on {}, in {:.0} s.\n\n{report}", machine()?, started.elapsed().as_secs_f64());
+    print!("{figures}");
+    outcome?;
+    page.map_or(Ok(()), |page| Page::open(&page)?.replace(&figures))
+}
