@@ -20,7 +20,7 @@ pub enum Action {
 pub struct Rank(pub u32);
 
 impl Rank {
-    pub const MAX: Self = Self((1 << 23) - 2);
+    pub const MAX: Self = Self((1 << 22) - 2);
 }
 
 /// A rank with its action and modifiers. A lower rank is a lower number.

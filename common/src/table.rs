@@ -19,7 +19,7 @@ pub const MAX_STEPS: u32 = 256;
 /// The largest table: the kernel's verifier allows no larger offset into a map value.
 pub const MAX_BYTES: usize = (1 << 29) - 4096;
 
-/// A 31-bit decision. Where several diagrams answer, the lowest wins.
+/// A 30-bit decision, above a bit that is clear if it is final. Where several diagrams answer, the lowest wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[repr(transparent)]
 pub struct Leaf(u32);
@@ -30,12 +30,23 @@ impl Leaf {
     const TAG: u32 = 1 << 31;
 
     pub const fn new(value: u32) -> Self {
-        Self(value | Self::TAG)
+        Self(Self::TAG | value << 1 | 1)
     }
 
     #[inline(always)]
     pub const fn value(self) -> u32 {
-        self.0 & !Self::TAG
+        self.0 << 1 >> 2
+    }
+
+    /// The same decision, where no later diagram can have a lower one.
+    #[must_use]
+    pub const fn made_final(self) -> Self {
+        Self(self.0 & !1)
+    }
+
+    #[inline(always)]
+    pub const fn is_final(self) -> bool {
+        self.0 & 1 == 0
     }
 }
 
@@ -99,7 +110,7 @@ pub struct Entry {
 #[repr(C)]
 pub struct Root {
     pub edge: Edge,
-    /// The lowest leaf of the diagram. A lookup that already has one as low skips it.
+    /// The lowest leaf of this diagram and the later ones. A lookup that already has one as low is over.
     pub best: Leaf,
 }
 

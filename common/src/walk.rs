@@ -68,6 +68,9 @@ impl<'a> Table<'a> {
                 edge = if edge.is_test() { self.test(header, edge, key)? } else { self.index(edge, key)? };
             };
             winner = winner.min(leaf);
+            if leaf.is_final() {
+                break;
+            }
         }
         Some(Found { leaf: winner, steps })
     }

@@ -12,6 +12,7 @@ mod watch;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use miette::MietteHandlerOpts;
 
 /// A packet filter for Linux gateways that resolves each packet in XDP through decision diagrams
 #[derive(Parser)]
@@ -41,6 +42,8 @@ enum Command {
 
 /// Runs the command in the process's arguments.
 pub fn main() -> ExitCode {
+    // Unwrapped lines keep paths and counter-examples whole for pasting. No other hook can be set yet.
+    let _ = miette::set_hook(Box::new(|_| Box::new(MietteHandlerOpts::new().wrap_lines(false).build())));
     outcome::exit_code(match Cli::parse().command {
         Command::Check(command) => command.run(),
         Command::Resolve(command) => command.run(),

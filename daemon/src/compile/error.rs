@@ -12,9 +12,13 @@ use miette::Diagnostic;
 use super::admission::Projection;
 use super::summary::approximately;
 use super::{Interfaces, Lowered, Options, RuleId};
+use crate::prove::ExpectationError;
 
 #[derive(Debug, thiserror::Error, Diagnostic)]
 pub enum CompileError {
+    #[error(transparent)]
+    #[diagnostic(transparent)]
+    Expectation(#[from] ExpectationError),
     #[error("{what}")]
     TooLarge {
         what: String,
@@ -31,7 +35,7 @@ pub enum CompileError {
 impl CompileError {
     /// Whether the policy was understood and found wanting, as opposed to refused as input.
     pub fn is_finding(&self) -> bool {
-        false
+        matches!(self, Self::Expectation(error) if error.is_finding())
     }
 
     /// Neither the bound nor the sweep shows that the policy fits, and building is not allowed.

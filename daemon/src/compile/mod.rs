@@ -18,6 +18,7 @@ use inplay_diagram::flat::{self, Source, Table};
 use inplay_diagram::size::Gate;
 use rayon::prelude::*;
 
+use crate::prove;
 pub use admission::AdmittedBy;
 pub use clauses::field_id;
 pub use error::CompileError;
@@ -54,13 +55,15 @@ pub struct Compiled {
     pub summary: Summary,
 }
 
-/// Projects the policy's size, proves its expectations and builds its table.
+/// Proves the policy's expectations, projects its size and builds its table.
 pub fn compile(policy: Policy, options: &Options) -> Result<Compiled, CompileError> {
     let started = Instant::now();
     let lowered = Lowered::new(&policy);
     if lowered.interfaces.mentioned().len() > Interfaces::MAX {
         return Err(CompileError::Interfaces(lowered.interfaces.mentioned().len()));
     }
+
+    prove::expectations(&policy, &lowered)?;
 
     let gates: Vec<Gate> = lowered.classes.par_iter().map(Gate::new).collect();
     let orders: Vec<_> = gates.iter().map(Gate::order).collect();
@@ -81,6 +84,7 @@ pub fn compile(policy: Policy, options: &Options) -> Result<Compiled, CompileErr
     let examined = orders.iter().flatten().map(|field| Field::ALL[field.0]);
     let fields = examined.fold(FieldSet::default(), FieldSet::with);
     let mut summary = Summary::new(&policy, &lowered, &gates, &table, projection.admitted_by, options);
+    summary.warnings = prove::warnings(&policy, &lowered);
     summary.compile_ms = started.elapsed().as_micros() as f64 / 1000.0;
     drop(gates);
     Ok(Compiled { policy, lowered, table, fields, summary })

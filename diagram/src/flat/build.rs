@@ -109,7 +109,7 @@ impl<'a> Builder<'a> {
         self.spend(in_play.len() + 1)?;
         let in_play = self.unhidden(in_play);
         let (open, otherwise) = match in_play {
-            [open @ .., last] if last.open.is_empty() => (open, self.rules.leaf(*last)),
+            [open @ .., last] if last.open.is_empty() => (open, last.placeholder()),
             _ => (in_play, Leaf::NONE),
         };
         let otherwise = Edge::to_leaf(otherwise);
@@ -247,7 +247,7 @@ impl<'a> Builder<'a> {
         for rule in open {
             for bounds in self.checker.boxes(self.rules, *rule, &self.cell)? {
                 run.nodes += pairs(&bounds).len();
-                run.boxes.push((bounds, self.rules.leaf(*rule)));
+                run.boxes.push((bounds, rule.placeholder()));
             }
         }
         // One box is always best tested, however many words it has.

@@ -196,7 +196,7 @@ impl Cut {
 
         // Packets of the rules that ignore this axis mostly land beside the others' slots.
         let mut steps = wide as f32 * remaining_steps(wide)
-            + evicted as f32 * (super::plan::knob("EV", 20) as f32 / 10.0 + remaining_steps(evicted));
+            + evicted as f32 * (super::plan::knob("EV", 10) as f32 / 10.0 + remaining_steps(evicted));
         let (mut weight, mut share, mut copies, mut child) = (wide, 0.0, wide + evicted, 0);
         for change in &scratch[..self.slots] {
             weight += i64::from(change.weight);

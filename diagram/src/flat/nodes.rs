@@ -4,7 +4,7 @@
 use std::hash::BuildHasher;
 
 use hashbrown::HashTable;
-use inplay_common::table::{Check, Edge, Index, Test};
+use inplay_common::table::{Check, Edge, Index, Leaf, Test};
 use rustc_hash::FxBuildHasher;
 
 const CELL: usize = size_of::<Edge>();
@@ -76,8 +76,13 @@ impl Nodes {
     }
 
     /// The nodes' bytes and the edge to `root`, for a diagram that starts at byte `start` of the table.
-    pub fn relocate(mut self, root: Edge, start: u32) -> (Vec<u32>, Edge) {
-        let moved = |edge: Edge| if edge.leaf().is_some() { edge } else { Edge(edge.0 + start) };
+    /// `leaves` has each rule's leaf.
+    pub fn relocate(mut self, root: Edge, start: u32, leaves: &[Leaf]) -> (Vec<u32>, Edge) {
+        let moved = |edge: Edge| match edge.leaf() {
+            Some(Leaf::NONE) => edge,
+            Some(placeholder) => Edge::to_leaf(leaves[placeholder.value() as usize]),
+            None => Edge(edge.0 + start),
+        };
         for node in self.all {
             let at = edges(&self.cells, node);
             self.cells[at].iter_mut().for_each(|cell| *cell = moved(Edge(*cell)).0);

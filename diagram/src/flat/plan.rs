@@ -84,7 +84,7 @@ fn evicting(
             break;
         }
         // Few rules can afford many copies each.
-        let copies = (knob("COPY", 8) << (round * knob("STEP", 1)))
+        let copies = (knob("COPY", 16) << (round * knob("STEP", 1)))
             + knob("FLOOR", 20_000) / rules.total_weight(&rest);
         let (diagram, evicted) =
             Builder::new(rules, style, Split::new(rules, copies as u32), &mut left).build(&rest)?;

@@ -70,6 +70,13 @@ pub struct InPlay {
     pub open: Axes,
 }
 
+impl InPlay {
+    /// What stands for the rule's leaf while its diagram is built.
+    pub fn placeholder(self) -> Leaf {
+        Leaf::new(self.rule)
+    }
+}
+
 pub struct Rules<'a> {
     pub axes: Vec<Axis>,
     /// Rule by rule, the intervals on each axis.
@@ -78,7 +85,7 @@ pub struct Rules<'a> {
     pub all: Vec<InPlay>,
     /// The axes on which any rule has several intervals.
     pub plural: Axes,
-    leaves: Vec<Leaf>,
+    pub leaves: Vec<Leaf>,
     pub default: Leaf,
     /// The guard bits of every lane that a key may fill, examined or not.
     pub guards: [u64; WORDS],
@@ -135,6 +142,14 @@ impl<'a> Rules<'a> {
     /// A rule's intervals on an axis where it is open at the root.
     pub fn set(&self, rule: InPlay, axis: AxisId) -> &'a [Interval] {
         self.sets[rule.rule as usize * self.axes.len() + axis]
+    }
+
+    /// The least interval that holds all that a rule of the root matches on an axis.
+    pub fn hull(&self, rule: InPlay, axis: AxisId) -> Interval {
+        match self.set(rule, axis) {
+            [first, .., last] | [first @ last] => Interval::new(first.low, last.high),
+            [] => self.axes[axis].all,
+        }
     }
 
     /// Those intervals of a rule in play that reach into `window`, on an axis where it is open.

@@ -4,8 +4,11 @@ use inplay_common::key::{Key, WORDS};
 use inplay_common::table::{ENTRIES, Edge, Header, Leaf, MAX_DIAGRAMS, NODE_REACH};
 use inplay_common::walk::{self, Found};
 
+use rayon::prelude::*;
+
 use super::build::Diagram;
-use super::rules::Rules;
+use super::rivals::Rivals;
+use super::rules::{InPlay, Rules};
 use super::validate::{Invalid, Shape, validate};
 
 /// A table that has passed validation.
@@ -35,16 +38,25 @@ impl Table {
         for entry in 0..ENTRIES {
             let mut own = diagrams.next().unwrap_or_default();
             own.retain(|diagram| !diagram.rules.is_empty());
-            own.sort_by_key(|diagram| diagram.rules[0].rule);
+            own.sort_by_key(|diagram| std::cmp::Reverse(diagram.rules.len()));
             parts.push(
                 own.iter()
                     .map(|diagram| diagram.rules.iter().map(|rule| rule.rule as usize).collect())
                     .collect(),
             );
             let mut roots = [[Edge::to_leaf(Leaf::NONE).0; 2]; MAX_DIAGRAMS + 1];
-            for (root, diagram) in roots.iter_mut().zip(own) {
-                let best = policies[entry].leaf(diagram.rules[0]);
-                let (nodes, edge) = diagram.nodes.relocate(diagram.root, end as u32 * 4);
+            for root in &mut roots[..own.len()] {
+                let (rules, diagram) = (&policies[entry], own.remove(0));
+                let best = own
+                    .iter()
+                    .chain([&diagram])
+                    .map(|diagram| rules.leaf(diagram.rules[0]))
+                    .fold(Leaf::NONE, Leaf::min);
+                let (nodes, edge) = diagram.nodes.relocate(
+                    diagram.root,
+                    end as u32 * 4,
+                    &leaves(rules, &diagram.rules, &own),
+                );
                 cells[end..end + nodes.len()].copy_from_slice(&nodes);
                 end += nodes.len();
                 *root = [edge.0, Edge::to_leaf(best).0];
@@ -88,4 +100,15 @@ impl Table {
             .and_then(|table| table.walk(entry, key))
             .expect("every walk of a validated table ends in a leaf")
     }
+}
+
+/// Each rule's leaf in the diagram of `own`, which a lookup walks before `later`.
+fn leaves(rules: &Rules, own: &[InPlay], later: &[Diagram]) -> Vec<Leaf> {
+    let rivals = Rivals::new(rules, later.iter().flat_map(|diagram| diagram.rules.iter().copied()));
+    let unbeaten: Vec<&InPlay> = own.par_iter().filter(|rule| !rivals.may_beat(**rule)).collect();
+    let mut leaves = rules.leaves.clone();
+    for rule in unbeaten {
+        leaves[rule.rule as usize] = rules.leaf(*rule).made_final();
+    }
+    leaves
 }
