@@ -74,37 +74,39 @@ pub(crate) fn address_line<'a>(line: &'a str, items: &mut Vec<Addresses>) -> Res
     match words.next().unwrap_or_default().to_ascii_lowercase().as_str() {
         "create" => ipset_create(line, words.nth(1).unwrap_or(line)),
         "add" => ipset_add(line, words.skip(1)).map(|item| items.push(item)),
-        _ => columns(line, items),
+        _ => columns(line).map(|item| items.push(item)),
     }
 }
 
-/// An entry and what follows it: a count, a level, a description, or more entries.
-fn columns<'a>(line: &'a str, items: &mut Vec<Addresses>) -> Result<(), Fault<'a>> {
-    let mut fields = fields(without_comment(line));
-    let Some(first) = fields.next() else { return Ok(()) };
+/// An entry and what follows it: a count, a level or a description.
+fn columns<'a>(line: &'a str) -> Result<Addresses, Fault<'a>> {
+    // A semicolon starts a comment, or in a spreadsheet's export the next column.
+    let uncommented = line.split('#').next().unwrap_or_default();
+    let mut fields = uncommented.split(';').flat_map(fields);
+    let (first, second, third) =
+        (fields.next().unwrap_or(line), fields.next().unwrap_or_default(), fields.next());
     let between =
         |low, high| Addresses::between(low, high, Spelling::Published).map_err(|error| (line, error));
-    let mut ahead = fields.clone();
-    match (ahead.next(), ahead.next()) {
-        (Some("-" | "–"), Some(last)) if looks_like_address(last) => items.push(between(first, last)?),
-        (Some("-" | "–"), None) => return Err((line, Error::new("this range has no end"))),
-        (Some(last), _) if first.ends_with('-') => items.push(between(&first[..first.len() - 1], last)?),
-        (Some(last), _) if last.starts_with('-') && looks_like_address(&last[1..]) => {
-            items.push(between(first, &last[1..])?);
+    match (second, third) {
+        ("-" | "–", Some(last)) if is_like_address(last) => between(first, last),
+        ("-" | "–", None) => Err((line, Error::new("this range has no end"))),
+        _ if first.ends_with('-') => between(&first[..first.len() - 1], second),
+        _ if second.strip_prefix('-').is_some_and(is_like_address) => between(first, &second[1..]),
+        _ if second.starts_with('/') && !second.starts_with("//") => {
+            Err((second, Error::new("a prefix cannot have a space before its slash")))
         }
-        (Some(second), _) if second.starts_with('/') => {
-            return Err((second, Error::new("a prefix cannot have a space before its slash")));
+        _ if is_like_address(second) => two_addresses(line, first, second, third),
+        _ if matches!(first, "0.0.0.0" | "127.0.0.1") && second.contains('.') => {
+            Err((line, Error::new("this is a line of a hosts file, which lists names and not addresses")))
         }
-        (Some(second), third) if looks_like_address(second) => {
-            items.push(two_addresses(line, first, second, third)?)
-        }
-        _ => items.push(published(first)?),
+        _ => published(first),
     }
-    Ok(())
 }
 
-fn looks_like_address(field: &str) -> bool {
-    Addresses::parse(field, Spelling::Published).is_ok()
+/// Whether `field` is meant as an address. One with a typing error must not pass for a description.
+fn is_like_address(field: &str) -> bool {
+    let is_dotted = field.starts_with(|c: char| c.is_ascii_digit()) && field.matches('.').count() == 3;
+    is_dotted || field.contains("::") || field.matches(':').count() == 7
 }
 
 /// A network and its mask, or the two ends of a network and its length. Otherwise two addresses could

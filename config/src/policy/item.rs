@@ -149,6 +149,7 @@ fn interface(text: &str) -> Result<Interface, Error> {
         return Err(Error::about(text, "is a keyword, where an interface should be")
             .with_help("if an interface has this name, put it in double quotes"));
     } else if text.ends_with('+')
+        || text.contains(is_unprintable)
         || text.strip_suffix('*').unwrap_or(text).contains(['*', '?', '[', '!', '\''])
     {
         return Err(Error::about(text, "is not an interface").with_help(
@@ -174,11 +175,7 @@ fn print_interface(item: &Interface, out: &mut dyn Write) -> fmt::Result {
         Interface::Prefixed(prefix) => (prefix, "*"),
     };
     let bare = format!("{name}{star}");
-    if is_word(&bare)
-        && !bare.starts_with('@')
-        && !bare.contains(is_unprintable)
-        && interface(&bare).is_ok_and(|read| read == *item)
-    {
+    if is_word(&bare) && !bare.starts_with('@') && interface(&bare).is_ok_and(|read| read == *item) {
         return out.write_str(&bare);
     }
     let quoted = quote(name).replace('*', r"\u{2a}");

@@ -8,9 +8,9 @@ use rustc_hash::FxHashMap;
 
 use super::Origin;
 use super::item::Kind;
-use super::lexer::{Lexer, Source, Token};
+use super::lexer::{Lexer, Source, Token, expected, unquote};
 use crate::limits::{DEPTH, ITEMS};
-use crate::{Error, list};
+use crate::{Error, list, text};
 
 #[derive(Default)]
 pub(super) struct Sets {
@@ -53,6 +53,10 @@ impl Sets {
         each_token(lexer, |lexer, token| {
             if token.starts_with('@') {
                 depth = depth.max(self.find(lexer, token)?.depth + 1);
+            } else if token.starts_with('"') {
+                unquote(token).map_err(|error| lexer.blame(token, error))?;
+            } else if token.contains(text::is_unprintable) {
+                return Err(lexer.blame(token, Error::about(token, "has an invisible character")));
             }
             Ok(())
         })?;
@@ -174,7 +178,7 @@ fn each_token(
             Ok(())
         }
         token @ ("" | "}" | "," | "=") => {
-            Err(lexer.blame(token, super::lexer::expected("a { list } or `file \"PATH\"`", token)))
+            Err(lexer.blame(token, expected("a { list } or `file \"PATH\"`", token)))
         }
         token => visit(lexer, token),
     }

@@ -1,6 +1,11 @@
 //! The policy language, list files and the small importers, through the library's public interface.
 
+mod damaged;
+mod files;
+mod importers;
+mod lists;
 mod policies;
+mod saved;
 
 use inplay_config::Error;
 use inplay_config::policy::{Files, Policy};

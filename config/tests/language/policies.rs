@@ -6,6 +6,23 @@ use inplay_config::policy::{
 
 use crate::{assert_says, load, parse, refusal};
 
+pub const EVERY_CONSTRUCT: &str = r#"default via "192.0.2.1 eth0"
+order best-match from
+
+set office = { 198.51.100.0/24, 2001:db8:10::/48 }
+set nothing = { }
+
+accept proto tcp from @office dport 22 log
+drop to not @nothing name "\u{1b}[2J\n\\"
+reject in not { "log", "a\u{2a}", eth* } vlan 0-4095 mac { none, 02:00:00:00:00:01-02:00:00:00:00:09 }
+accept proto icmpv6 icmp-type { 130-137, 143 } icmp-code not 0 limit 5/s
+drop icmp-type { icmp:40, icmpv6:200-201, redirect } family ipv4
+drop flags not { fin,syn/fin,syn, rst/rst } ttl 0-1 dscp 46 length 1500-65575 fragment not later
+via "a" to { 10.0.0.1-10.0.0.6, ::ffff:1.2.3.4, 0.0.0.0/0 } state { new, related } proto { 7, 200-210 }
+
+expect drop from not @office
+"#;
+
 #[test]
 fn a_rule_becomes_numbers() {
     let policy = parse(
@@ -39,23 +56,7 @@ fn icmp_names_resolve_per_family() {
 
 #[test]
 fn printed_text_is_what_was_parsed() {
-    let text = r#"default via "192.0.2.1 eth0"
-order best-match from
-
-set office = { 198.51.100.0/24, 2001:db8:10::/48 }
-set nothing = { }
-
-accept proto tcp from @office dport 22 log
-drop to not @nothing name "\u{1b}[2J\n\\"
-reject in not { "log", "a\u{2a}", eth* } vlan 0-4095 mac { none, 02:00:00:00:00:01-02:00:00:00:00:09 }
-accept proto icmpv6 icmp-type { 130-137, 143 } icmp-code not 0 limit 5/s
-drop icmp-type { icmp:40, icmpv6:200-201, redirect } family ipv4
-drop flags not { fin,syn/fin,syn, rst/rst } ttl 0-1 dscp 46 length 1500-65575 fragment not later
-via "a" to { 10.0.0.1-10.0.0.6, ::ffff:1.2.3.4, 0.0.0.0/0 } state { new, related } proto { 7, 200-210 }
-
-expect drop from not @office
-"#;
-    assert_eq!(load(&[("p", text)]).unwrap().to_string(), text);
+    assert_eq!(load(&[("p", EVERY_CONSTRUCT)]).unwrap().to_string(), EVERY_CONSTRUCT);
 }
 
 #[test]

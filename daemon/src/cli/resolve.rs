@@ -67,7 +67,7 @@ impl Args {
         policy.expectations.clear();
         let mut options = Options::default();
         options.max_memory = self.max_memory.map_or(options.max_memory, |size| size.0);
-        compile(policy, &options).map_err(Failure::refused)
+        Ok(compile(policy, &options)?)
     }
 }
 

@@ -14,6 +14,9 @@ use super::Packet;
 /// The largest record of a capture. tcpdump cuts frames at a sixteenth of this.
 const RECORD_BYTES: usize = 4 << 20;
 
+/// What is read at once, until a record needs more.
+const BUFFER_BYTES: usize = 64 << 10;
+
 #[derive(Debug, thiserror::Error)]
 pub enum CaptureError {
     #[error("{0}")]
@@ -34,6 +37,8 @@ pub type Frame = Result<Packet, Unjudged>;
 /// The frames of a capture. It ends at the first error.
 pub struct Capture<'r> {
     reader: Option<Box<dyn PcapReaderIterator + Send + 'r>>,
+    /// Of the reader's buffer.
+    capacity: usize,
     /// Those of the current section; a pcap file has one.
     devices: Vec<Device>,
 }
@@ -53,9 +58,13 @@ impl<'r> Capture<'r> {
         };
         // The parser tells the format from its first read, and a pipe may give that only a few bytes.
         let mut start = Vec::new();
-        input.by_ref().take(1 << 16).read_to_end(&mut start)?;
-        let reader = pcap_parser::create_reader(RECORD_BYTES, Cursor::new(start).chain(input));
-        Ok(Self { reader: Some(reader.map_err(|_| CaptureError::Format)?), devices: Vec::new() })
+        input.by_ref().take(BUFFER_BYTES as u64).read_to_end(&mut start)?;
+        let reader = pcap_parser::create_reader(BUFFER_BYTES, Cursor::new(start).chain(input));
+        Ok(Self {
+            reader: Some(reader.map_err(|_| CaptureError::Format)?),
+            capacity: BUFFER_BYTES,
+            devices: Vec::new(),
+        })
     }
 
     fn read(&mut self) -> Result<Option<Frame>, CaptureError> {
@@ -70,9 +79,13 @@ impl<'r> Capture<'r> {
                     }
                 }
                 Err(PcapError::Eof) => return Ok(None),
-                Err(PcapError::Incomplete(_)) => {
-                    if reader.data().len() >= RECORD_BYTES {
-                        return Err(CaptureError::Damaged);
+                Err(error @ (PcapError::Incomplete(_) | PcapError::BufferTooSmall)) => {
+                    if error == PcapError::BufferTooSmall || reader.data().len() >= self.capacity {
+                        self.capacity *= 2;
+                        if self.capacity > RECORD_BYTES {
+                            return Err(CaptureError::Damaged);
+                        }
+                        reader.grow(self.capacity);
                     }
                     reader.refill().map_err(|_| CaptureError::Cut)?;
                 }
