@@ -2,6 +2,8 @@
 //!
 //! Every key has a default and an unknown key is an error, so a misspelt one cannot pass unnoticed.
 
+#[cfg(test)]
+mod tests;
 mod values;
 
 use std::collections::BTreeMap;

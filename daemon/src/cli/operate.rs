@@ -2,6 +2,7 @@
 
 mod show;
 
+use std::io::Write;
 use std::net::IpAddr;
 
 use inplay_config::settings::Period;
@@ -124,7 +125,7 @@ impl Asking {
     }
 
     fn change(&self, request: Request, done: &str) -> Outcome {
-        let change: Change = self.locations.client()?.ask(request)?;
+        let change: Change = self.locations.client()?.ask(request).map_err(refusal)?;
         if self.json {
             return print_json(&change);
         }
@@ -133,7 +134,7 @@ impl Asking {
     }
 
     fn dry_run(&self) -> Outcome {
-        let preview: Preview = self.locations.client()?.ask(Request::DryRun)?;
+        let preview: Preview = self.locations.client()?.ask(Request::DryRun).map_err(refusal)?;
         // Whatever the reason, a reload that is refused exits 1.
         let comparison = preview.compile().map_err(|error| match error.into() {
             Failure::Refused(report) => Failure::Failed(report),
@@ -157,8 +158,13 @@ impl Asking {
     }
 }
 
+/// The daemon has laid the reason out already, with the offending line where there is one.
+fn refusal(error: anyhow::Error) -> Failure {
+    let _ = writeln!(std::io::stderr(), "  × {error:#}");
+    Failure::Finding
+}
+
 fn warn(warnings: &[String]) {
-    use std::io::Write;
     for warning in warnings {
         // The change is made, and a closed stderr must not make it look refused.
         let _ = writeln!(std::io::stderr(), "warning: {}", printable(warning));

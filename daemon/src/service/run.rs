@@ -1,5 +1,6 @@
 //! The daemon's process: its threads, its signals, and what it tells systemd.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Sender};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -63,15 +64,15 @@ fn serve(
     let (orders, jobs) = mpsc::channel();
     let board = Arc::new(Board::new());
     let daemon = Arc::new(Daemon { board: board.clone(), orders, invocation: invocation.clone() });
-    // From here on a signal waits its turn, and cannot end the process halfway through attaching.
-    watch_signals(runtime, &daemon.orders, options.keep).context("cannot handle signals")?;
-
+    let has_started = Arc::new(AtomicBool::new(false));
     let paths = &invocation.paths;
     let socket = Arc::new(Socket::bind(&paths.runtime).map_err(hint_at_root)?);
     let started = (|| {
         let store = Store::open(&paths.state).map_err(hint_at_root)?;
         let changes = Changes::subscribe().context("cannot follow the interfaces")?;
         let filter = Arc::new(Mutex::new(Filter::adopt(&paths.pins, board.clone()).map_err(hint_at_root)?));
+        let early = Early { filter: filter.clone(), socket: socket.clone(), is_over: has_started.clone() };
+        watch_signals(runtime, &daemon.orders, options.keep, early).context("cannot handle signals")?;
         let metrics = Endpoint::new(runtime.clone(), board.clone());
         let (invocation, socket) = (invocation.clone(), socket.clone());
         let tools = Tools { invocation, store, filter: filter.clone(), board, socket, metrics, logging };
@@ -80,6 +81,8 @@ fn serve(
         Ok((operator, filter, changes))
     })();
     let (operator, filter, changes) = started.inspect_err(|_: &LoadError| socket.remove())?;
+
+    has_started.store(true, Ordering::Relaxed);
 
     // An interface may have come since the load listed them, and readiness vouches for it too.
     hold(&filter).follow()?;
@@ -140,17 +143,44 @@ fn notify(states: &[NotifyState]) {
     }
 }
 
-fn watch_signals(runtime: &Handle, orders: &Sender<Job>, keep: bool) -> std::io::Result<()> {
+/// Lets a signal end a start that is still reading or compiling.
+#[derive(Clone)]
+struct Early {
+    filter: Arc<Mutex<Filter>>,
+    socket: Arc<Socket>,
+    is_over: Arc<AtomicBool>,
+}
+
+impl Early {
+    /// Returns only if the signal has to wait its turn as an order.
+    fn exit(&self) {
+        if self.is_over.load(Ordering::Relaxed) {
+            return;
+        }
+        let mut filter = hold(&self.filter);
+        // With anything attached there may be a trial to revert, or a filter to take off.
+        if !filter.is_attached() {
+            filter.abandon();
+            self.socket.remove();
+            std::process::exit(0);
+        }
+    }
+}
+
+fn watch_signals(runtime: &Handle, orders: &Sender<Job>, keep: bool, early: Early) -> std::io::Result<()> {
     let _inside = runtime.enter();
     let stop = Order::Stop { detach: !keep };
     let reload = Order::Reload { confirm_within: None };
     for (kind, order) in
         [(SignalKind::terminate(), stop), (SignalKind::interrupt(), stop), (SignalKind::hangup(), reload)]
     {
-        let (mut signals, orders) = (signal(kind)?, orders.clone());
+        let (mut signals, orders, early) = (signal(kind)?, orders.clone(), early.clone());
         runtime.spawn(async move {
             // Signals that come during an order make one more. The operator logs how each ends.
             while signals.recv().await.is_some() {
+                if let Order::Stop { .. } = order {
+                    early.exit();
+                }
                 let _ = give(&orders, order).await;
             }
         });

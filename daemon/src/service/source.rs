@@ -60,10 +60,11 @@ impl LoadError {
     /// With the offending line and the remedy, where there are any.
     pub fn in_full(&self) -> String {
         let (Self::Input(report) | Self::Finding(report)) = self else { return self.brief() };
-        let handler = GraphicalReportHandler::new_themed(GraphicalTheme::none()).with_wrap_lines(false);
+        let handler =
+            GraphicalReportHandler::new_themed(GraphicalTheme::unicode_nocolor()).with_wrap_lines(false);
         let mut text = String::new();
         match handler.render_report(&mut text, &**report) {
-            Ok(()) => text.trim_start().trim_start_matches("x ").trim_end().into(),
+            Ok(()) => text.trim_start().trim_start_matches("× ").trim_end().into(),
             Err(_) => self.brief(),
         }
     }

@@ -97,6 +97,17 @@ fn a_full_disk_refuses_reloads_but_not_starts() {
 }
 
 #[test]
+fn a_revert_survives_the_loss_of_the_state_directory() {
+    let site = Site::new();
+    let daemon = site.serve(&allowing(&[1]), &[]);
+    daemon.write_policy(&allowing(&[2]));
+    site.inplay("reload --confirm-within 1h", 0);
+    site.gateway.sh("rm -r /var/lib/inplay");
+    site.inplay("rollback", 0);
+    assert_eq!(site.wire.open(), [1]);
+}
+
+#[test]
 fn a_revert_needs_no_room_on_the_disk() {
     let site = with_a_small_state_disk();
     let mut daemon = site.serve(&allowing(&[1]), &[]);

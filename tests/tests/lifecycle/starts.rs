@@ -26,6 +26,18 @@ fn only_a_clean_exit_without_keep_takes_the_filter_off() {
 }
 
 #[test]
+fn a_signal_ends_a_start_that_is_still_reading() {
+    let site = Site::new();
+    let directory = tempfile::tempdir().unwrap();
+    let path = directory.path().join("pipe");
+    nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    let mut daemon = site.gateway.inplay(["run"]).arg(&path).args(["--iface", "wan0"]).start();
+    let _writer = fs::File::options().write(true).open(&path).unwrap();
+    assert!(daemon.stop().success());
+    assert!(!has_pins(&site));
+}
+
+#[test]
 fn detach_removes_everything_with_or_without_a_daemon() {
     let site = Site::new();
     let mut daemon = site.serve("default drop\naccept state established\n", &[]);

@@ -7,6 +7,7 @@
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -14,8 +15,10 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-/// How many good revisions are kept: the last, and those that `rollback` can reach.
+/// How many good revisions are kept for one origin: the last, and those that `rollback` can reach.
 const HISTORY: usize = 5;
+/// How many origins are remembered. Trying a policy by hand must not cost the service its last good one.
+const ORIGINS: usize = 8;
 /// How many barred files are remembered.
 const BARRED: usize = 1024;
 
@@ -128,7 +131,7 @@ pub enum Refusal {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ledger {
     generation: GenerationId,
-    /// Confirmed revisions; the last is the last good one.
+    /// Confirmed revisions; the last is in force unless there is a trial.
     history: Vec<Revision>,
     trial: Option<Trial>,
     /// Files that were reverted or left unconfirmed.
@@ -137,9 +140,12 @@ pub struct Ledger {
 
 impl Ledger {
     /// A number above every earlier one, and above `in_kernel`.
-    pub fn next_generation(&mut self, in_kernel: GenerationId) -> GenerationId {
-        self.generation = GenerationId(self.generation.max(in_kernel).0 + 1);
-        self.generation
+    pub fn next_generation(&self, in_kernel: GenerationId) -> GenerationId {
+        GenerationId(self.generation.max(in_kernel).0 + 1)
+    }
+
+    pub fn use_generation(&mut self, generation: GenerationId) {
+        self.generation = generation;
     }
 
     pub fn trial(&self) -> Option<&Trial> {
@@ -147,7 +153,7 @@ impl Ledger {
     }
 
     pub fn last_good(&self, origin: &Path) -> Option<&Revision> {
-        self.history.last().filter(|good| good.origin == origin)
+        self.history.iter().rfind(|good| good.origin == origin)
     }
 
     /// The revisions whose content must stay on disk.
@@ -189,10 +195,25 @@ impl Ledger {
     pub fn promote(&mut self, revision: Revision) {
         self.trial = None;
         self.barred.retain(|mark| !revision.has(mark));
-        if self.history.last() != Some(&revision) {
-            self.history.push(revision);
-            self.history.drain(..self.history.len().saturating_sub(HISTORY));
+        let last = self.history.iter().rposition(|good| good.origin == revision.origin);
+        if let Some(last) = last.filter(|last| self.history[*last] == revision) {
+            self.history.remove(last);
         }
+        self.history.push(revision);
+        self.forget_oldest();
+    }
+
+    fn forget_oldest(&mut self) {
+        let mut kept: BTreeMap<PathBuf, usize> = BTreeMap::new();
+        self.history.reverse();
+        self.history.retain(|good| {
+            (kept.len() < ORIGINS || kept.contains_key(&good.origin)) && {
+                let count = kept.entry(good.origin.clone()).or_default();
+                *count += 1;
+                *count <= HISTORY
+            }
+        });
+        self.history.reverse();
     }
 
     pub fn confirm(&mut self, now: &Moment) -> Result<(), Refusal> {
@@ -206,10 +227,8 @@ impl Ledger {
         if let Some(trial) = self.trial.take() {
             return Ok(self.history.last().filter(|_| !trial.is_first).cloned());
         }
-        let [.., earlier, last] = &self.history[..] else { return Err(Refusal::NoEarlier) };
-        if earlier.origin != last.origin {
-            return Err(Refusal::NoEarlier);
-        }
+        let (last, before) = self.history.split_last().ok_or(Refusal::NoEarlier)?;
+        let earlier = before.iter().rfind(|good| good.origin == last.origin).ok_or(Refusal::NoEarlier)?;
         let (earlier, last) = (earlier.clone(), last.clone());
         self.history.pop();
         self.bar(&last);

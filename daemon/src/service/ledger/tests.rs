@@ -92,6 +92,20 @@ fn rollback_walks_back_through_what_is_kept_and_skips_repeats() {
 }
 
 #[test]
+fn policies_tried_by_hand_do_not_displace_the_services() {
+    let mut ledger = Ledger::default();
+    ledger.promote(revision("older", ""));
+    ledger.promote(revision("good", ""));
+    for turn in 0..20 {
+        ledger.promote(Revision { origin: "by hand".into(), ..revision(&turn.to_string(), "") });
+    }
+    assert_eq!(ledger.last_good(ORIGIN.as_ref()), Some(&revision("good", "")));
+    assert_eq!(ledger.revisions().count(), 2 + HISTORY);
+    ledger.promote(revision("good", ""));
+    assert_eq!(ledger.step_back(), Ok(Some(revision("older", ""))));
+}
+
+#[test]
 fn in_any_history_the_last_good_revision_may_start_and_a_changed_trial_may_not() {
     let mut random = fastrand::Rng::with_seed(3);
     let mut ledger = Ledger::default();

@@ -119,7 +119,9 @@ impl Links {
 
     pub fn detach_all(&mut self) -> Result<()> {
         self.placements.clear();
-        self.remove_all_but(&BTreeSet::new()).context("cannot detach")
+        self.remove_all_but(&BTreeSet::new())
+            .and_then(|()| self.remove_idle_qdiscs(&[]))
+            .context("cannot detach")
     }
 
     pub fn converge(&mut self, target: &mut impl Target, occasion: Occasion) -> Result<Standing> {
@@ -149,7 +151,7 @@ impl Links {
         };
         if let Err(error) = work.run(&wanted, plans, &self.placements) {
             work.transaction.roll_back();
-            self.remove_idle_qdiscs()?;
+            let _ = self.remove_idle_qdiscs(&[]);
             return Err(error);
         }
         let Work { placements, programs, .. } = work;
@@ -159,7 +161,9 @@ impl Links {
             |index| wanted.iter().any(|it| it.index == index) && !self.placements.contains_key(&index);
         let unplaced = self.attachments.keys().filter(|site| is_unplaced(site.interface));
         let kept = programs.keys().chain(unplaced).copied().collect();
-        if let Err(error) = self.remove_all_but(&kept) {
+        // Removing the qdisc of a filter that failed would be a change to follow, without end.
+        let spared = if occasion == Occasion::Follow { &wanted[..] } else { &[] };
+        if let Err(error) = self.remove_all_but(&kept).and_then(|()| self.remove_idle_qdiscs(spared)) {
             standing.problems.push(format!("cannot detach from a hook that is no longer used: {error}"));
         }
         standing.interfaces = self.describe(&wanted, target.settings());
@@ -206,12 +210,13 @@ impl Links {
             self.attachments[site].remove()?;
             self.attachments.remove(site);
         }
-        self.remove_idle_qdiscs()
+        Ok(())
     }
 
-    fn remove_idle_qdiscs(&self) -> std::io::Result<()> {
+    fn remove_idle_qdiscs(&self, spared: &[&Device]) -> std::io::Result<()> {
         attachment::remove_idle_qdiscs(&self.directory, |interface| {
-            self.attachments.iter().any(|(site, it)| site.interface == interface && !it.is_link())
+            spared.iter().any(|device| device.index == interface)
+                || self.attachments.iter().any(|(site, it)| site.interface == interface && !it.is_link())
         })
     }
 

@@ -74,30 +74,29 @@ impl<'a, T: Target> Work<'a, T> {
 
     fn place(&mut self, device: &'a Device, plan: Plan, before: Option<&Placement>) -> Result<Placement> {
         let mode = self.target.settings().mode_of(&device.name);
+        // Attaching to XDP can reset the interface, and that is itself a change that would be followed.
         let stays_at_tc = before.filter(|before| {
-            let nothing_new = before.planned == plan.hook || self.occasion == Occasion::Follow;
-            mode == Mode::Auto && before.hook == Hook::Ingress && plan.hook != Hook::Ingress && nothing_new
-        });
-        if let Some(before) = stays_at_tc {
-            self.occupy(device, Hook::Ingress)?;
-            let reason = match before.planned == plan.hook {
-                true => before.reason.clone(),
-                false => "native XDP is tried at the next reload".into(),
+            let has_failed = before.planned == plan.hook;
+            let is_settled = match self.occasion {
+                Occasion::Follow => has_failed || mode == Mode::Auto,
+                Occasion::Load | Occasion::Restore => has_failed && mode == Mode::Auto,
             };
-            return Ok(Placement { reason, ..*before });
+            before.hook == Hook::Ingress && plan.hook != Hook::Ingress && is_settled
+        });
+        let (planned, reason) = match stays_at_tc {
+            Some(before) if before.planned == plan.hook => (plan.hook, before.reason.clone()),
+            Some(before) => (before.planned, "native XDP is tried at the next reload".into()),
+            None => match self.occupy(device, plan.hook) {
+                Ok(()) => return Ok(Placement { planned: plan.hook, hook: plan.hook, reason: plan.reason }),
+                Err(error) if plan.hook == Hook::Ingress => return Err(error),
+                Err(error) => (plan.hook, format!("{error:#}")),
+            },
+        };
+        if mode != Mode::Auto {
+            self.settle(device, Err(anyhow!("mode {mode} cannot be used: {reason}")))?;
         }
-        match self.occupy(device, plan.hook) {
-            Ok(()) => Ok(Placement { planned: plan.hook, hook: plan.hook, reason: plan.reason }),
-            Err(error) if plan.hook == Hook::Ingress => Err(error),
-            Err(error) => {
-                let reason = format!("{error:#}");
-                if mode != Mode::Auto {
-                    self.settle(device, Err(anyhow!("mode {mode} cannot be used: {reason}")))?;
-                }
-                self.occupy(device, Hook::Ingress)?;
-                Ok(Placement { planned: plan.hook, hook: Hook::Ingress, reason })
-            }
-        }
+        self.occupy(device, Hook::Ingress)?;
+        Ok(Placement { planned, hook: Hook::Ingress, reason })
     }
 
     fn occupy(&mut self, device: &'a Device, hook: Hook) -> Result<()> {

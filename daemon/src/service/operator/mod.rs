@@ -1,6 +1,7 @@
 //! Carries out loads, confirmations and reverts, one at a time.
 
 mod leaves;
+mod load;
 mod start;
 
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -8,30 +9,25 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
-use inplay_common::field::Field;
-use inplay_config::policy::Policy;
-use inplay_config::text::{printable, printable_path};
+use inplay_config::text::printable;
 use leaves::LeafCounter;
+use load::Record;
 use tokio::sync::oneshot;
 
-use super::board::{Board, ServiceNotice, hold, unix_time};
+use super::board::{Board, ServiceNotice, hold};
 use super::bpf;
 use super::control::Socket;
 use super::filter::Filter;
-use super::ledger::{GenerationId, Ledger, Moment, Trial};
+use super::ledger::Ledger;
 use super::links::Occasion;
 use super::logging::Logging;
 use super::metrics::Endpoint;
-use super::report::{Change, Diagram, Observe, PolicyStatus};
+use super::report::{Change, Observe};
 use super::source::{Invocation, LoadError, Source};
 use super::store::Store;
-use crate::compile::Compiled;
 
 /// How soon a revert that failed is tried again.
 const RETRY: Duration = Duration::from_secs(2);
-
-const FIRST_USE_OF_STATE: &str = "flows were not recorded until now: a connection that is already open counts as \
-    `new` until its next packet goes out; `flows.always = true` records them ahead of such a change";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Order {
@@ -48,18 +44,6 @@ pub enum Order {
 
 pub type Job = (Order, oneshot::Sender<Result<Change, String>>);
 
-/// What a load does to the ledger.
-enum Record {
-    /// The source becomes the last good one, and the load is refused if that cannot be written.
-    Good,
-    /// The ledger becomes this one, written if possible: the load must not depend on the disk.
-    Regardless(Box<Ledger>),
-    /// It goes on trial from the moment at which it is loaded.
-    TrialFor(Duration),
-    /// Its trial goes on.
-    TrialUntil(Moment),
-}
-
 /// What the operator works with.
 pub struct Tools {
     pub invocation: Invocation,
@@ -74,6 +58,8 @@ pub struct Tools {
 pub struct Operator {
     tools: Tools,
     ledger: Ledger,
+    /// The last good source, at hand so that a revert does not depend on reading the disk.
+    confirmed: Option<Arc<Source>>,
     notice: ServiceNotice,
     /// Warnings that concern one load, and so are not kept in the status.
     remarks: Vec<String>,
@@ -148,177 +134,12 @@ impl Operator {
         }
     }
 
-    fn load_guarded(&mut self, source: Source, policy: Policy, time: Duration) -> Result<(), LoadError> {
-        // Barred before it compiles: after a crash in there, the next start would load it unguarded.
-        self.ledger.bar(&source.revision);
-        self.save(&self.ledger)?;
-        self.load(source, policy, Record::TrialFor(time), Occasion::Load)
-    }
-
-    /// Puts `source` in force. On failure what was in force still is.
-    fn load(
-        &mut self,
-        source: Source,
-        policy: Policy,
-        record: Record,
-        occasion: Occasion,
-    ) -> Result<(), LoadError> {
-        let (store, filter) = (&self.tools.store, &self.tools.filter);
-        let (compiled, kept) = std::thread::scope(|scope| {
-            let keeping = scope.spawn(|| store.keep(&source));
-            (source.compile(policy), keeping.join().expect("a panic ends the daemon"))
-        });
-        let compiled = compiled?;
-        let listener = match self.tools.metrics.reserve(&source.settings.metrics) {
-            // No filter at boot would be worse than no metrics; the problem is reported below.
-            Err(_)
-                if occasion == Occasion::Restore
-                    || (self.notice.source.is_none() && self.tools.invocation.is_service()) =>
-            {
-                None
-            }
-            reserved => reserved?,
-        };
-
-        let (builder, latest, is_first, had_flows) = {
-            let filter = hold(filter);
-            (
-                filter.builder(),
-                filter.latest_generation(),
-                self.notice.source.is_none() && !filter.is_attached(),
-                filter.has_flows(),
-            )
-        };
-        let id = self.ledger.next_generation(latest);
-        let generation = builder.build(id, &compiled, &source.settings)?;
-
-        let is_required = !matches!(record, Record::Regardless(_));
-        let is_trial = matches!(record, Record::TrialFor(_) | Record::TrialUntil(_));
-        let next = self.ledger_after(record, &source, id, is_first);
-        let staged = kept.and_then(|()| self.keep_running(&next)).and_then(|()| store.stage(&next));
-        // A trial is on the disk before it is in force, and a good policy in force before it is on the disk.
-        let staged = match staged {
-            Ok(staged) if is_trial => staged.commit().map(|()| Ok(None)),
-            Err(error) if is_required => Err(error),
-            staged => Ok(staged.map(Some)),
-        };
-        let staged = match staged {
-            Ok(staged) => staged,
-            Err(error) => {
-                hold(filter).discard(generation);
-                return Err(error.into());
-            }
-        };
-        let switched = hold(filter).switch(generation, occasion);
-        if let Err(error) = switched {
-            // Should this write fail too, a start finds a trial that is not in force, and reverts it.
-            if is_trial {
-                let _ = self.save(&self.ledger);
-            }
-            return Err(error.into());
-        }
-        let recorded = staged.and_then(|staged| staged.map_or(Ok(()), |staged| staged.commit()));
-        self.ledger = next;
-
-        self.remarks.clear();
-        if compiled.fields.contains(Field::State) && !had_flows {
-            self.remarks.push(FIRST_USE_OF_STATE.into());
-        }
-        self.announce(id, Arc::new(source), compiled);
-        let settings = &self.notice.source.clone().expect("just announced").settings;
-        let failures = [
-            recorded.context("a start may not find this policy: it could not be recorded"),
-            self.tools.metrics.serve(&settings.metrics, listener),
-        ];
-        failures.into_iter().filter_map(Result::err).for_each(|error| self.add_problem(format!("{error:#}")));
-        if let Err(error) = self.tools.socket.share_with(settings.control.group.as_deref()) {
-            self.add_warning(format!("{error:#}"));
-        }
-        Ok(())
-    }
-
-    fn ledger_after(
-        &self,
-        record: Record,
-        source: &Source,
-        generation: GenerationId,
-        is_first: bool,
-    ) -> Ledger {
-        let (mut next, revision) = (self.ledger.clone(), source.revision.clone());
-        match record {
-            Record::Good => next.promote(revision),
-            Record::Regardless(ledger) => {
-                next = *ledger;
-                next.next_generation(GenerationId(generation.0 - 1));
-                next.promote(revision);
-            }
-            Record::TrialFor(time) => next.begin_trial(Trial {
-                revision,
-                generation,
-                deadline: self.tools.board.now().plus(time),
-                is_first,
-            }),
-            Record::TrialUntil(deadline) => {
-                next.begin_trial(Trial { revision, generation, deadline, is_first })
-            }
-        }
-        next
-    }
-
-    /// Describes a load that has succeeded, in the status and the log.
-    fn announce(&mut self, id: GenerationId, source: Arc<Source>, compiled: Compiled) {
-        let summary = compiled.summary.clone();
-        self.tools.logging.set_level(source.settings.log.level);
-        tracing::info!(
-            generation = id.0,
-            "loaded {}: {} rules in {}, compiled in {:.0} ms",
-            printable_path(&source.settings.policy),
-            summary.rules,
-            bytesize::ByteSize(summary.bytes),
-            summary.compile_ms
-        );
-        let policy = PolicyStatus {
-            path: source.settings.policy.clone(),
-            generation: id.0,
-            digest: source.revision.digest().as_str().into(),
-            loaded_at: unix_time(),
-            last_good: false,
-            rules: summary.rules as u64,
-            diagram: Diagram {
-                diagrams: summary.diagrams as u64,
-                nodes: summary.nodes as u64,
-                bytes: summary.bytes,
-                budget_bytes: summary.budget_bytes,
-                leaves: None,
-                bound: summary.bound.g.to_string(),
-                admitted_by: summary.admitted_by.to_string(),
-                max_steps: summary.max_steps.into(),
-                compile_ms: summary.compile_ms,
-            },
-        };
-        let is_idle = source.settings.interfaces.is_empty();
-        self.notice = ServiceNotice {
-            policy: Some(policy),
-            source: Some(source),
-            leaves: self.leaves.count(compiled),
-            reloads: self.notice.reloads.clone(),
-            ..ServiceNotice::default()
-        };
-        let pins = hold(&self.tools.filter).warning().map(String::from);
-        let idle = is_idle.then(|| "nothing is filtered until the settings name some `interfaces`".into());
-        summary.warnings.into_iter().chain(pins).chain(idle).for_each(|warning| self.add_warning(warning));
-        self.remarks.iter().for_each(|remark| tracing::warn!("{remark}"));
-        if let Some(trial) = self.ledger.trial() {
-            let seconds = trial.deadline.time_left(&self.tools.board.now()).as_secs_f64();
-            tracing::warn!("this policy is reverted in {seconds:.0} s unless `inplay confirm` comes");
-        }
-    }
-
     fn confirm(&mut self) -> Result<(), LoadError> {
         let mut next = self.ledger.clone();
         next.confirm(&self.tools.board.now())?;
         self.save(&next).context("the policy stays unconfirmed")?;
         self.ledger = next;
+        self.confirmed = self.notice.source.clone();
         tracing::info!("the policy is confirmed");
         Ok(())
     }
@@ -329,7 +150,10 @@ impl Operator {
         let was_trial = next.trial().is_some();
         match next.step_back()? {
             Some(revision) => {
-                let source = self.tools.store.source(&revision)?;
+                let source = match self.confirmed.as_deref().filter(|source| source.revision == revision) {
+                    Some(source) => source.clone(),
+                    None => self.tools.store.source(&revision)?,
+                };
                 let policy = source.policy()?;
                 let occasion = if was_trial { Occasion::Restore } else { Occasion::Load };
                 self.load(source, policy, Record::Regardless(Box::new(next)), occasion)?;

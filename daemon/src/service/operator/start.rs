@@ -18,6 +18,7 @@ impl Operator {
         let mut operator = Self {
             tools,
             ledger,
+            confirmed: None,
             notice: ServiceNotice::default(),
             remarks: Vec::new(),
             leaves: LeafCounter::start(),
