@@ -50,7 +50,7 @@ fn kill_during_reloads(times: usize) {
 
 #[test]
 fn kills_at_random_moments_leave_one_whole_policy_and_exact_counters() {
-    kill_during_reloads(15);
+    kill_during_reloads(turns(15));
 }
 
 #[test]

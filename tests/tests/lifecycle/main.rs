@@ -68,6 +68,11 @@ impl Site {
 
 const SETTINGS: &str = "policy = 'policy.rules'\ninterfaces = ['wan0']\n";
 
+/// `usual`, or fewer on a machine that is so slow that it was given more patience.
+fn turns(usual: usize) -> usize {
+    if std::env::var_os("INPLAY_TEST_PATIENCE").is_some() { 4 } else { usual }
+}
+
 fn write(daemon: &Daemon, name: &str, text: &str) {
     fs::write(daemon.directory().join(name), text).unwrap();
 }

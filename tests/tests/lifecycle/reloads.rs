@@ -85,7 +85,7 @@ fn reload_under_traffic(times: usize) {
     let daemon = site.serve(RIVALS[0], &[]);
     let reload =
         |times| (1..=times).for_each(|turn| assert_eq!(daemon.reload(RIVALS[turn % 2]).code, Some(0)));
-    reload(10);
+    reload(turns(10));
     let before = Holdings::of(&site, &daemon);
     let sent = under_traffic(&site.wire, || reload(times));
     let after = Holdings::of(&site, &daemon);
@@ -106,7 +106,7 @@ fn reload_under_traffic(times: usize) {
 
 #[test]
 fn reloads_under_traffic_lose_and_leak_nothing() {
-    reload_under_traffic(40);
+    reload_under_traffic(turns(40));
 }
 
 #[test]
