@@ -1,5 +1,7 @@
 //! `inplay import`: prints another program's rules as a policy.
 
+mod netfilter;
+
 use std::path::{Path, PathBuf};
 
 use inplay_config::import::{Imported, classbench, routes};
@@ -24,10 +26,16 @@ pub struct Args {
     /// Print JSON, with the policy as a string
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    netfilter: netfilter::Args,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Format {
+    /// The output of iptables-save, ip6tables-save and `ipset save`
+    Iptables,
+    /// The output of `nft -j list ruleset` or `nft list ruleset`, or nftables.conf
+    Nft,
     /// ClassBench rule sets
     Classbench,
     /// Routing tables: `ip route` output, `prefix next-hop` lines, or `show ip cef`
@@ -38,6 +46,11 @@ impl Command {
     pub fn run(self) -> Outcome {
         let Self::Import(args) = self;
         match args.from {
+            Format::Iptables => netfilter::iptables(&args.files, &args.netfilter, args.json),
+            Format::Nft => netfilter::nft(&args.files, &args.netfilter, args.json),
+            _ if args.netfilter.is_given() => Err(Failure::refused(Error::new(
+                "--chain, --local, --routes and --approximate go only with `--from iptables` and `--from nft`",
+            ))),
             Format::Classbench => args.convert(|files| classbench::parse(files.iter().copied())),
             Format::Routes => args.convert(|files| routes::parse(files.iter().copied())),
         }

@@ -1,0 +1,277 @@
+//! A packet's way from the wire through every hook, as one first-match list for a family.
+//!
+//! The list is built from the far end backwards: each chain on a hook is put before what follows it.
+
+use super::decisions::{Entry, Lean, List, Outcome, Trace, assigned, closed};
+use super::narrow::{Site, Space};
+use super::region::{Field, Region, nat, state};
+use super::ruleset::{Base, ChainId, Destination, Hook, Rule, Ruleset, SourceId, Target, Test, priority};
+use super::unfold::{Change, Doubts, Limits, Unfolder, View, settled};
+use super::values::Values;
+use super::{Chain, Mode, Result};
+
+/// Which of the input and forward hooks judges a packet.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Routing {
+    Only(Chain),
+    /// The input hook for these destinations.
+    Split(Values),
+    /// Either may.
+    Unknown,
+}
+
+pub struct Path<'a> {
+    pub ruleset: &'a Ruleset,
+    pub space: &'a Space<'a>,
+    pub limits: Limits<'a>,
+    pub routing: &'a Routing,
+    pub doubts: &'a mut Doubts,
+}
+
+impl Routing {
+    /// Where the options do not say, a rule set that shows no sign of routing is taken for a host's.
+    pub fn of(ruleset: &Ruleset, space: &Space, chain: Option<Chain>) -> Self {
+        if let Some(chain) = chain {
+            return Self::Only(chain);
+        }
+        if let Some(delivered) = space.host.delivered() {
+            return Self::Split(delivered);
+        }
+        let mut bases = ruleset.bases(space.family());
+        bases.retain(|(_, base)| base.hook == Hook::Forward);
+        let rules = ruleset.reachable(bases.iter().map(|(id, _)| *id));
+        let does = |wanted: fn(&Target) -> bool| rules.iter().any(|rule| wanted(&rule.target));
+        let is_closed = bases.iter().any(|(_, base)| base.drops_by_default);
+        let forwards = does(|target| matches!(target, Target::Accept | Target::Unknown(_)))
+            || (!is_closed
+                && (space.has_snat || does(|target| matches!(target, Target::Drop | Target::Reject))));
+        if forwards { Self::Unknown } else { Self::Only(Chain::Input) }
+    }
+}
+
+impl Path<'_> {
+    /// The decision for each packet on the wire.
+    pub fn unfold(&mut self) -> Result<List> {
+        let (all, lean) = (&self.space.all, self.space.lean());
+        let mut bases = self.ruleset.bases(self.space.family());
+        bases.retain(|(_, base)| base.hook <= Hook::Prerouting);
+        let nat_at = bases
+            .partition_point(|(_, base)| base.hook == Hook::Ingress || base.position() <= priority::DNAT);
+        let mut list = self.routed()?;
+        list = self.through(&bases[nat_at..], list, all)?;
+        list = self.with_replies(list)?;
+        list = self.through(&bases[..nat_at], list, all)?;
+        for hidden in [Field::Nat, Field::Untracked] {
+            list = assigned(&list, hidden, &Values::one(0), all, lean);
+        }
+        Ok(list)
+    }
+
+    fn routed(&mut self) -> Result<List> {
+        let (space, all) = (self.space, &self.space.all);
+        let mut list = match self.routing {
+            Routing::Only(Chain::Input) => self.hooks(&[Hook::Input], all)?,
+            Routing::Only(Chain::Forward) => self.forward(all)?,
+            Routing::Split(delivered) => self.split(delivered, all)?,
+            Routing::Unknown => self.either(all, true)?,
+        };
+        if !space.has_dnat && !self.follows_replies() {
+            return Ok(list);
+        }
+        let mut rerouted = Vec::new();
+        if *self.routing == Routing::Only(Chain::Input) {
+            // These packets were addressed to this host on the wire, but NAT may send them on.
+            let replies = all.except(Field::State, &Values::one(state::NEW)).filter(|_| !space.has_dnat);
+            let scope = replies.as_ref().unwrap_or(all);
+            let rewritten = match space.host.delivered() {
+                Some(delivered) => self.split(&delivered, scope)?,
+                None => self.either(scope, false)?,
+            };
+            rerouted =
+                space.budget.restrict(&rewritten, &all.with(Field::Nat, Values::one(nat::REWRITTEN)))?;
+        } else if space.has_dnat && !matches!(self.routing, Routing::Split(_)) {
+            let inbound = self.ruleset.on_hooks(space.family(), |hook| hook == Hook::Prerouting);
+            let redirects =
+                |rule: &&Rule| matches!(rule.target, Target::Dnat { to: Destination::ThisHost, .. });
+            if inbound.iter().any(redirects) {
+                rerouted = self.hooks(&[Hook::Input], &all.with(Field::Nat, Values::one(nat::REDIRECTED)))?;
+            }
+        }
+        rerouted.append(&mut list);
+        Ok(rerouted)
+    }
+
+    /// Whether replies to SNAT count. They are forwarded, so a policy for the input chain is not about
+    /// them; but a permissive one lets them through, since on the wire they look like this host's own.
+    fn follows_replies(&self) -> bool {
+        self.space.has_snat
+            && (*self.routing != Routing::Only(Chain::Input) || self.space.mode == Mode::Permissive)
+    }
+
+    fn forward(&mut self, scope: &Region) -> Result<List> {
+        self.hooks(&[Hook::Forward, Hook::Postrouting], scope)
+    }
+
+    fn split(&mut self, delivered: &Values, scope: &Region) -> Result<List> {
+        let mut list = self.hooks(&[Hook::Input], &scope.with(Field::To, delivered.clone()))?;
+        list.extend(self.forward(scope)?);
+        Ok(list)
+    }
+
+    /// For packets of which it is not known whether they are for this host.
+    fn either(&mut self, scope: &Region, is_doubt: bool) -> Result<List> {
+        let (input, forward) = (self.hooks(&[Hook::Input], scope)?, self.forward(scope)?);
+        let bases = self.ruleset.bases(self.space.family());
+        let blamed = bases.iter().rfind(|(_, base)| matches!(base.hook, Hook::Input | Hook::Forward));
+        if let Some((id, _)) = blamed.filter(|_| is_doubt && !alike(&input, &forward)) {
+            let reason = "the input and forward chains differ, and which packets go where is not known; give \
+                --local with this host's addresses, or choose one with --chain";
+            self.doubts.insert(self.ruleset.chain(*id).source, reason.into());
+        }
+        let lean = self.space.lean();
+        let (short, long) = if input.len() <= forward.len() { (input, forward) } else { (forward, input) };
+        self.space.budget.chain(short, |outcome| lean.opposes(outcome), &long)
+    }
+
+    fn hooks(&mut self, hooks: &[Hook], scope: &Region) -> Result<List> {
+        let mut bases = self.ruleset.bases(self.space.family());
+        bases.retain(|(_, base)| hooks.contains(&base.hook));
+        let trace = Trace { by_policy: true, ..Trace::default() };
+        self.through(&bases, vec![Entry { region: scope.clone(), outcome: Outcome::Accept, trace }], scope)
+    }
+
+    /// Puts some base chains before `next`.
+    fn through(&mut self, bases: &[(ChainId, &Base)], mut next: List, scope: &Region) -> Result<List> {
+        for &(id, base) in bases.iter().rev() {
+            let rules = self.ruleset.reachable([id]);
+            let before_routing = base.hook <= Hook::Prerouting;
+            let applies = |change| match change {
+                Change::Dnat => before_routing,
+                Change::Notrack => before_routing && base.position() <= priority::CONNTRACK,
+                Change::Divert => {
+                    self.space.lean() == Lean::Accept
+                        && next.iter().any(|entry| entry.outcome != Outcome::Accept)
+                }
+            };
+            let changes: Vec<Change> = [Change::Dnat, Change::Notrack, Change::Divert]
+                .into_iter()
+                .filter(|change| rules.iter().any(|rule| Change::of(&rule.target) == Some(*change)))
+                .filter(|change| applies(*change))
+                .collect();
+            for change in changes {
+                next = self.chain(id, base, View::Change(change, &next), scope)?;
+            }
+            let decides =
+                |rule: &&Rule| matches!(rule.target, Target::Drop | Target::Reject | Target::Unknown(_));
+            let is_alone = matches!(&next[..], [only] if only.trace.sources.is_empty());
+            let only_accepts = !base.drops_by_default && !rules.iter().any(decides);
+            // A chain that accepts everything is of interest only for what it logs.
+            let logs = || rules.iter().any(|rule| matches!(rule.target, Target::Log));
+            if !only_accepts || (is_alone && !base.nat && logs()) {
+                let filter = self.chain(id, base, View::Filter, scope)?;
+                next = self.space.budget.chain(filter, |outcome| outcome == Outcome::Accept, &next)?;
+            }
+        }
+        Ok(next)
+    }
+
+    fn chain(&mut self, id: ChainId, base: &Base, view: View, scope: &Region) -> Result<List> {
+        let site = Site { hook: base.hook, position: base.position(), nat: base.nat };
+        let Self { ruleset, space, limits, .. } = *self;
+        Unfolder { ruleset, space, limits, doubts: self.doubts, site, view, scope, done: Default::default() }
+            .base(id, base)
+    }
+
+    /// Accounts for the packets whose destination conntrack rewrites without asking a rule: replies to
+    /// SNAT, and ICMP errors about any translated flow.
+    fn with_replies(&mut self, mut list: List) -> Result<List> {
+        let (space, all, lean) = (self.space, &self.space.all, self.space.lean());
+        for Replies { region, hosts, sources } in self.replies()? {
+            let rewritten = |lean| {
+                let mut list = assigned(&list, Field::Nat, &Values::one(nat::REWRITTEN), all, lean);
+                for (field, values) in [(Field::To, &hosts), (Field::Dport, &all[Field::Dport])] {
+                    list = assigned(&list, field, values, all, lean);
+                }
+                space.budget.restrict(&list, &region)
+            };
+            let untouched = space.budget.restrict(&list, &region)?;
+            if alike(&untouched, &rewritten(Lean::Accept)?) && alike(&untouched, &rewritten(Lean::Drop)?) {
+                continue;
+            }
+            let reason = "NAT gives the replies another destination before the rules see them, and the rules \
+                do not treat all replies alike";
+            for source in &sources {
+                self.doubts.entry(*source).or_insert_with(|| reason.into());
+            }
+            let mut head = settled(rewritten(lean)?, lean);
+            head.iter_mut().for_each(|entry| entry.trace = entry.trace.through(&sources[..1]));
+            let head = space.budget.before(head, |outcome| outcome == Outcome::Return, &list)?;
+            list = closed([head, list].concat());
+        }
+        Ok(list)
+    }
+
+    fn replies(&self) -> Result<Vec<Replies>> {
+        let (space, all) = (self.space, &self.space.all);
+        let Some(plain) = all.only(Field::Nat, &Values::one(nat::NONE)) else { return Ok(Vec::new()) };
+        let plain = plain.with(Field::Untracked, Values::one(0));
+        let (mut links, mut outer, mut inner) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut snat, mut dnat) = (Vec::new(), Vec::new());
+        for rule in self.ruleset.on_hooks(space.family(), |hook| hook != Hook::Outbound) {
+            let to = match &rule.target {
+                Target::Snat(to) => to.as_ref().or(space.host.own.as_ref()).unwrap_or(&all[Field::To]),
+                Target::Dnat { .. } => {
+                    dnat.push(rule.source);
+                    continue;
+                }
+                _ => continue,
+            };
+            // A reply comes in where its flow went out. Tests left out here only make the region wider.
+            let mirrored = |test: &Test| match test {
+                Test::Out(items) => Some(Test::In(items.clone())),
+                Test::Is(Field::From, _) | Test::Family(_) => Some(test.clone()),
+                _ => None,
+            };
+            let mirror = |test: &Test| match test {
+                Test::Not(inner) => mirrored(inner).map(|test| test.negated_if(true)),
+                _ => mirrored(test),
+            };
+            let tests: Vec<Test> = rule.tests.iter().filter_map(mirror).collect();
+            for piece in
+                space.matching(all, &tests, Site { hook: Hook::Prerouting, position: 0, nat: false })?
+            {
+                links.push(piece.region[Field::In].clone());
+                inner.push(piece.region[Field::From].clone());
+                outer.push(to.clone());
+                snat.push(rule.source);
+            }
+        }
+        let to_snat = (plain.except(Field::State, &Values::one(state::NEW)))
+            .filter(|_| self.follows_replies())
+            .and_then(|region| region.only(Field::In, &Values::union_of(&links)))
+            .and_then(|region| region.only(Field::To, &Values::union_of(&outer)))
+            .map(|region| Replies { region, hosts: Values::union_of(&inner), sources: snat });
+        let errors = (plain.only(Field::State, &Values::one(state::RELATED)))
+            .filter(|_| !dnat.is_empty())
+            .map(|region| Replies { region, hosts: all[Field::To].clone(), sources: dnat });
+        Ok(to_snat.into_iter().chain(errors).collect())
+    }
+}
+
+/// Packets whose destination may be rewritten to one of `hosts`, because of the rules `sources`.
+struct Replies {
+    region: Region,
+    hosts: Values,
+    sources: Vec<SourceId>,
+}
+
+/// Whether two lists about the same packets plainly decide alike.
+fn alike(a: &List, b: &List) -> bool {
+    fn essence(list: &List) -> Vec<(Option<&Region>, Outcome)> {
+        let default = list.last().map(|last| last.outcome);
+        let end = list.iter().rposition(|entry| Some(entry.outcome) != default).map_or(0, |at| at + 1);
+        let entries = list[..end].iter().map(|entry| (Some(&entry.region), entry.outcome));
+        entries.chain(default.map(|outcome| (None, outcome))).collect()
+    }
+    essence(a) == essence(b)
+}
