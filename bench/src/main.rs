@@ -3,6 +3,7 @@
 mod chart;
 mod engine;
 mod packet;
+mod plots;
 mod report;
 mod section;
 mod stats;
@@ -19,10 +20,13 @@ use clap::Parser;
 enum Command {
     /// Measure inplay beside its peers, as root, and print the figures as Markdown
     Run(section::Options),
+    /// Draw the plots of the size bounds, and try random policies against them
+    Plots(plots::Options),
 }
 
 fn main() -> anyhow::Result<()> {
     match Command::parse() {
         Command::Run(options) => section::run(&options),
+        Command::Plots(options) => plots::run(&options),
     }
 }

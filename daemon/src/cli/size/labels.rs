@@ -1,0 +1,128 @@
+//! The words in a picture of a diagram. Rules are numbered from one, in the order of the file.
+
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+use inplay_common::decision::Decision;
+use inplay_common::field::{Class, Family, Field, State};
+use inplay_config::policy::{Action, Addresses, Interface, Policy, Range};
+use inplay_config::text::abridged;
+use inplay_diagram::Interval;
+
+use crate::compile::{Lowered, RuleId};
+use crate::explain::Packet;
+
+const RULES_IN_NODE: usize = 8;
+const RULES_IN_LEGEND: usize = 20;
+const VALUES_ON_EDGE: usize = 4;
+const LINE_CHARS: usize = 100;
+
+pub struct Labels<'a> {
+    pub policy: &'a Policy,
+    pub lowered: &'a Lowered,
+    pub class: Class,
+}
+
+impl<'a> Labels<'a> {
+    /// The rules of the class, to which the positions in a node refer.
+    pub fn rules(&self) -> &'a inplay_diagram::Policy<Decision> {
+        self.lowered.class(self.class)
+    }
+
+    /// The place in the file of the rule at a position.
+    fn written(&self, position: usize) -> Option<usize> {
+        match self.lowered.rule(self.rules().rules[position].decision) {
+            RuleId::Rule(rule) => Some(rule),
+            RuleId::Default => None,
+        }
+    }
+
+    pub fn in_play(&self, positions: &[usize]) -> String {
+        let numbers = positions.iter().filter_map(|position| self.written(*position));
+        let numbers = some(numbers.map(|rule| (rule + 1).to_string()), positions.len(), RULES_IN_NODE);
+        if positions.is_empty() { "default".into() } else { format!("{{{}}}", numbers.join(", ")) }
+    }
+
+    /// What a leaf does, and its colour.
+    pub fn decision(&self, winner: Option<usize>) -> (String, &'static str) {
+        let rule = winner.and_then(|position| self.written(position));
+        let action = rule.map_or(&self.policy.default, |rule| &self.policy.rules[rule].action);
+        let colour = match action {
+            Action::Accept => "#cdeccd",
+            Action::Drop | Action::Reject => "#f6d0cc",
+            Action::Via(_) => "#d3e3f7",
+        };
+        (abridged(&action.to_string(), LINE_CHARS), colour)
+    }
+
+    pub fn field(&self, field: Field) -> &'static str {
+        self.describe(field, 0).0
+    }
+
+    fn describe(&self, field: Field, value: u128) -> (&'static str, String) {
+        let mut values = Field::ALL.map(|field| Packet::usual(field, self.class.family));
+        // A packet keeps only the fields that its protocol has.
+        values[Field::Protocol as usize] = match (field, self.class.family) {
+            (Field::IcmpType | Field::IcmpCode, Family::V4) => 1,
+            (Field::IcmpType | Field::IcmpCode, Family::V6) => 58,
+            _ => 6,
+        };
+        values[field as usize] = value;
+        Packet::from_fields(self.class, &values, &self.lowered.interfaces).describe(field)
+    }
+
+    /// The lines on an edge.
+    pub fn values(&self, field: Field, intervals: &[Interval]) -> Vec<String> {
+        if !matches!(field, Field::Interface | Field::State) {
+            let lines = intervals.iter().map(|interval| self.interval(field, *interval));
+            return some(lines, intervals.len(), VALUES_ON_EDGE);
+        }
+        // The order of these values means nothing to a reader, so a range of them would not either.
+        let values = intervals.iter().flat_map(|interval| interval.low..=interval.high);
+        let names: Vec<_> = values.filter_map(|value| self.name(field, value)).collect();
+        some(names.iter().cloned(), names.len(), VALUES_ON_EDGE)
+    }
+
+    fn name(&self, field: Field, value: u128) -> Option<String> {
+        match (field, (value as usize).checked_sub(1)) {
+            (Field::Interface, None) => Some("other".into()),
+            (Field::Interface, Some(at)) => Some(match self.lowered.interfaces.mentioned().get(at)? {
+                Interface::Named(name) => name.to_string(),
+                Interface::Prefixed(prefix) => format!("{prefix}*"),
+            }),
+            _ => (value != State::Unknown as u128).then(|| self.describe(field, value).1),
+        }
+    }
+
+    fn interval(&self, field: Field, Interval { low, high }: Interval) -> String {
+        match (field, self.class.family) {
+            (Field::Source | Field::Destination, Family::V4) => {
+                let [low, high] = [low, high].map(|end| Ipv4Addr::from_bits(end as u32));
+                Addresses::V4(Range { low, high }).to_string()
+            }
+            (Field::Source | Field::Destination, Family::V6) => {
+                let [low, high] = [low, high].map(Ipv6Addr::from_bits);
+                Addresses::V6(Range { low, high }).to_string()
+            }
+            _ if low == high => self.describe(field, low).1,
+            (Field::Mac, _) => format!("{}-{}", self.describe(field, low).1, self.describe(field, high).1),
+            _ => format!("{low}-{high}"),
+        }
+    }
+
+    /// The lines under the picture.
+    pub fn legend(&self, is_cut: bool) -> Vec<String> {
+        let family = if self.class.family == Family::V4 { "IPv4" } else { "IPv6" };
+        let rules = (1..).zip(&self.policy.rules);
+        let rules =
+            rules.map(|(number, rule)| format!("{number}: {}", abridged(&rule.to_string(), LINE_CHARS)));
+        let mut lines = vec![String::new(), format!("{family} packets. In braces, the rules in play:")];
+        lines.extend(some(rules, self.policy.rules.len(), RULES_IN_LEGEND));
+        lines.extend(is_cut.then(|| "Dashed nodes have more edges; --max-nodes draws more.".into()));
+        lines
+    }
+}
+
+/// The first `most` of `count` items, and how many more there are.
+fn some(items: impl Iterator<Item = String>, count: usize, most: usize) -> Vec<String> {
+    items.take(most).chain((count > most).then(|| format!("and {} more", count - most))).collect()
+}
