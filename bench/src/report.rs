@@ -2,9 +2,10 @@
 
 use std::fmt::{self, Display};
 use std::fs;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow, ensure};
 
 /// What a page has around the part that a run replaces.
 const MARKS: [&str; 2] =
@@ -69,12 +70,13 @@ pub struct Report {
     targets: Table,
     tables: Vec<Table>,
     omissions: Vec<String>,
+    failures: Vec<String>,
 }
 
 impl Report {
     pub fn new() -> Self {
         let targets = Table::new("Targets", ["Figure", "Target", "Measured", "Result"]);
-        Self { targets, tables: Vec::new(), omissions: Vec::new() }
+        Self { targets, tables: Vec::new(), omissions: Vec::new(), failures: Vec::new() }
     }
 
     pub fn table(&mut self, table: Table) {
@@ -93,21 +95,38 @@ impl Report {
 
     /// Notes something that was asked for and could not be measured.
     pub fn omit(&mut self, what: impl Display, why: impl Display) {
-        let line = format!("{what}: {why:#}");
-        eprintln!("not run: {line}");
-        self.omissions.push(line.lines().next().unwrap_or_default().into());
+        self.omissions.push(announce("not run", what, why));
     }
+
+    /// Runs one part of the benchmark. If it fails, so does the run, but only once the rest is measured.
+    pub fn attempt<T>(&mut self, what: impl Display, part: impl FnOnce(&mut Self) -> Result<T>) -> Option<T> {
+        // The test hosts panic when they cannot be set up.
+        let outcome =
+            catch_unwind(AssertUnwindSafe(|| part(self))).unwrap_or_else(|_| Err(anyhow!("it panicked")));
+        outcome.map_err(|error| self.failures.push(announce("FAILED", what, error))).ok()
+    }
+
+    pub fn outcome(&self) -> Result<()> {
+        ensure!(self.failures.is_empty(), "some parts failed:\n{}", self.failures.join("\n"));
+        Ok(())
+    }
+}
+
+/// Says it all at once, and returns the first line for the report.
+fn announce(heading: &str, what: impl Display, why: impl Display) -> String {
+    let text = format!("{what}: {why:#}");
+    eprintln!("{heading}: {text}");
+    text.lines().next().unwrap_or_default().into()
 }
 
 impl Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        [&self.targets].into_iter().chain(&self.tables).try_for_each(|table| table.fmt(out))?;
-        if !self.omissions.is_empty() {
-            writeln!(out, "### Not run\n")?;
-            self.omissions.iter().try_for_each(|line| writeln!(out, "- {line}"))?;
-            writeln!(out)?;
+        for (title, lines) in [("Failed", &self.failures), ("Not run", &self.omissions)] {
+            if !lines.is_empty() {
+                writeln!(out, "### {title}\n\n- {}\n", lines.join("\n- "))?;
+            }
         }
-        Ok(())
+        [&self.targets].into_iter().chain(&self.tables).try_for_each(|table| table.fmt(out))
     }
 }
 

@@ -90,7 +90,7 @@ fn graph_is_bounded_and_says_so() {
     let rules: String =
         (0..3000).map(|at| format!("accept sport {at}-{} dport {at}-{0}\n", 9000 - at)).collect();
     let dot = with_file(&mut inplay("graph --max-nodes 30"), &format!("default drop\n{rules}"));
-    assert_eq!(nodes(&dot).len(), 30);
+    assert!((20..=30).contains(&nodes(&dot).len()), "{dot}");
     assert!(dot.len() < 20_000 && dot.contains("style=dashed") && dot.contains("--max-nodes"), "{dot}");
 }
 

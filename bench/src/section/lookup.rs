@@ -1,6 +1,6 @@
 //! Times every engine on every work and trace.
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
 use super::costs::{self, Measured};
 use super::{Bench, chosen};
@@ -12,13 +12,8 @@ use crate::work::{Group, Work};
 pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let mut all = Vec::new();
     for entry in &bench.entries {
-        match entry.load(&bench.scratch) {
-            Err(error) => report.omit(&entry.name, error),
-            Ok(works) => {
-                for work in works {
-                    all.push(measure(bench, &work, report).with_context(|| work.name.clone())?);
-                }
-            }
+        for work in report.attempt(&entry.name, |_| entry.load(&bench.scratch)).unwrap_or_default() {
+            all.extend(report.attempt(&work.name, |report| measure(bench, &work, report)));
         }
     }
     costs::summarise(&all, report);

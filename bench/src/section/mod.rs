@@ -10,7 +10,7 @@ mod throughput;
 use std::path::PathBuf;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::ValueEnum;
 
 use crate::engine::Peer;
@@ -102,7 +102,7 @@ pub fn run(options: &Options) -> Result<()> {
     let bench = Bench { options, entries, scratch: Scratch::new()?, cpus: Cpu::all()? };
 
     let (mut report, started) = (Report::new(), Instant::now());
-    let outcome = chosen(&options.sections).iter().try_for_each(|section| {
+    for section in chosen(&options.sections) {
         eprintln!("{section:?}, after {:.0} s", started.elapsed().as_secs_f64());
         let run = match section {
             Section::Lookup => lookup::run,
@@ -111,11 +111,11 @@ pub fn run(options: &Options) -> Result<()> {
             Section::Throughput => throughput::run,
             Section::Load => load::run,
         };
-        run(&bench, &mut report).with_context(|| format!("the {section:?} section failed"))
-    });
+        report.attempt(format_args!("{section:?}"), |report| run(&bench, report));
+    }
     let figures =
         format!("Measured on {}, in {:.0} s.\n\n{report}", machine()?, started.elapsed().as_secs_f64());
     print!("{figures}");
-    outcome?;
-    page.map_or(Ok(()), |page| Page::open(&page)?.replace(&figures))
+    page.map_or(Ok(()), |page| Page::open(&page)?.replace(&figures))?;
+    report.outcome()
 }
