@@ -138,13 +138,7 @@ fn spell(field: Field, set: &Set, family: Family, interfaces: &Interfaces) -> Op
         Field::Destination => Clause::To(shorter(set, max, address)),
         Field::SourcePort => Clause::Sport(shorts()),
         Field::DestinationPort => Clause::Dport(shorts()),
-        Field::IcmpType => Clause::IcmpType(Value::of(set.intervals().iter().map(|interval| {
-            let types = Some(range(*interval, |value| value as u8));
-            IcmpType {
-                icmp: types.filter(|_| family == Family::V4),
-                icmpv6: types.filter(|_| family == Family::V6),
-            }
-        }))),
+        Field::IcmpType => Clause::IcmpType(shorter(set, max, |interval| icmp_type(interval, family))),
         Field::IcmpCode => Clause::IcmpCode(bytes()),
         Field::TcpFlags => {
             let (items, others) = (flags(set), flags(&set.complement(max)));
@@ -171,6 +165,14 @@ fn spell(field: Field, set: &Set, family: Family, interfaces: &Interfaces) -> Op
 
 fn range<T>(interval: Interval, value: impl Fn(u128) -> T) -> Range<T> {
     Range { low: value(interval.low), high: value(interval.high) }
+}
+
+/// The region's `proto` is this family's ICMP, so the item may mean anything in the other family.
+fn icmp_type(interval: Interval, family: Family) -> IcmpType {
+    let types = Some(range(interval, |value| value as u8));
+    let ours = |item: &IcmpType| if family == Family::V4 { item.icmp } else { item.icmpv6 };
+    let mut named = policy::names::ICMP_TYPES.iter().map(|(_, item)| *item);
+    named.find(|item| ours(item) == types).unwrap_or(IcmpType { icmp: types, icmpv6: types })
 }
 
 /// `set`, or `not` and its complement if that has fewer items.

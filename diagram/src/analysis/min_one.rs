@@ -1,229 +1,155 @@
-//! Min-One SAT for the formulas of leaves: keep as few rules as the clauses allow.
+//! Min-One SAT for a set of leaves: keep as few rules as they allow.
 //!
-//! Most rules are forced by one leaf or wanted by none. The rest fall into independent parts, and each part
-//! goes to a SAT solver, in the core-guided way (OLL) that raises a lower bound until it is met.
+//! A leaf is the paper's nested formula, `x3 or (not x7 and (x13 or ...))`, with a variable for each bracket.
+//! Thousands of leaves end in the same few wide rules, so equal brackets share their variable, and rules
+//! that do nothing but stand before the same brackets become one, with a weight. The search is core-guided
+//! (OLL): it raises a lower bound until a solution meets it.
 
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 use rustsat::encodings::card::{BoundUpper, BoundUpperIncremental, Totalizer};
-use rustsat::instances::{BasicVarManager, Cnf};
+use rustsat::instances::{BasicVarManager, Cnf, ManageVars};
 use rustsat::solvers::{Solve, SolveIncremental, SolverResult};
-use rustsat::types::{Lit, TernaryVal, Var};
+use rustsat::types::{Lit, TernaryVal};
 use rustsat_batsat::BasicSolver;
 
 use super::Owner;
+use super::formula::{Leaf, Term};
 
-/// If `when` is kept, or always if there is none, one of `any` must be kept.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Clause {
-    when: Option<Owner>,
-    any: Vec<Owner>,
+/// The solver stopped, having shown that the leaves need this many rules.
+pub struct Unfinished {
+    pub at_least: usize,
 }
 
-impl Clause {
-    pub fn new(when: Option<Owner>, mut any: Vec<Owner>) -> Self {
-        any.sort_unstable();
-        any.dedup();
-        Self { when, any }
+/// The fewest rules that satisfy `leaves`, each of which has a term.
+pub fn optimum(leaves: &[Leaf], deadline: Option<Instant>) -> Result<Vec<Owner>, Unfinished> {
+    if let [Leaf { terms, rest_complies: false }] = leaves {
+        return Ok(vec![terms[0].owner]);
     }
-
-    fn owners(&self) -> impl Iterator<Item = Owner> {
-        self.when.into_iter().chain(self.any.iter().copied())
+    let Encoding { cnf, variables, choices, .. } = Encoding::new(leaves);
+    let mut search = CoreSearch::new(variables, deadline);
+    for (kept, owners) in &choices {
+        search.assumptions.insert(!*kept, Assumption { weight: owners.len(), bounds: None });
     }
-}
-
-pub struct Solution {
-    /// Satisfies the formula.
-    pub kept: Vec<bool>,
-    /// As many as are kept, unless time ran out.
-    pub lower_bound: usize,
+    search.run(cnf).ok_or(Unfinished { at_least: search.cost })?;
+    let is_kept = |kept: &Lit| matches!(search.solver.lit_val(*kept), Ok(TernaryVal::True));
+    Ok(choices.into_iter().filter(|(kept, _)| is_kept(kept)).flat_map(|(_, owners)| owners).collect())
 }
 
 #[derive(Default)]
-pub struct Formula {
-    clauses: FxHashSet<Clause>,
-    /// The optima of the parts of the last solution. Few parts change from one to the next.
-    solved: FxHashMap<Vec<Clause>, Vec<Owner>>,
+struct Encoding {
+    cnf: Cnf,
+    variables: BasicVarManager,
+    /// Each variable that keeps rules, with those rules.
+    choices: Vec<(Lit, Vec<Owner>)>,
+    /// The variables of the rules that are within some bracket.
+    inner: FxHashMap<Owner, Lit>,
+    /// By its first term and the bracket after that.
+    brackets: FxHashMap<(Term, Lit), Lit>,
 }
 
-impl Formula {
-    pub fn extend(&mut self, clauses: Vec<Clause>) {
-        self.clauses.extend(clauses);
-    }
-
-    /// `known` satisfies the formula, and stands in for the parts that are not solved by `deadline`.
-    pub fn solve(&mut self, known: &[bool], deadline: Option<Instant>) -> Solution {
-        let (mut kept, open) = simplify(self.clauses.iter().collect(), known.len());
-        let mut lower_bound = kept.iter().filter(|kept| **kept).count();
-        let mut solved = FxHashMap::default();
-        for part in parts(open, known.len()) {
-            match self.solved.remove(&part).map_or_else(|| optimum(&part, deadline), Ok) {
-                Ok(owners) => {
-                    lower_bound += owners.len();
-                    owners.iter().for_each(|owner| kept[owner.0] = true);
-                    solved.insert(part, owners);
-                }
-                Err(Unfinished { at_least }) => {
-                    lower_bound += at_least;
-                    part.iter().flat_map(Clause::owners).for_each(|owner| kept[owner.0] = known[owner.0]);
-                }
+impl Encoding {
+    fn new(leaves: &[Leaf]) -> Self {
+        let mut encoding = Self::default();
+        let truth = encoding.variables.new_lit();
+        encoding.cnf.add_unit(truth);
+        let mut after_first = BTreeMap::<Owner, Vec<Lit>>::new();
+        for leaf in leaves {
+            let end = if leaf.rest_complies { truth } else { !truth };
+            let rest = leaf.terms[1..].iter().rev().fold(end, |rest, term| encoding.bracket(*term, rest));
+            after_first.entry(leaf.terms[0].owner).or_default().push(rest);
+        }
+        let mut alike = BTreeMap::<Vec<Lit>, Vec<Owner>>::new();
+        for (owner, mut brackets) in after_first {
+            if let Some(kept) = encoding.inner.get(&owner) {
+                brackets.iter().for_each(|bracket| encoding.cnf.add_binary(*kept, *bracket));
+            } else {
+                brackets.sort_unstable();
+                alike.entry(brackets).or_default().push(owner);
             }
         }
-        self.solved = solved;
-        Solution { kept, lower_bound }
+        for (brackets, owners) in alike {
+            let kept = encoding.variables.new_lit();
+            brackets.iter().for_each(|bracket| encoding.cnf.add_binary(kept, *bracket));
+            encoding.choices.push((kept, owners));
+        }
+        encoding
     }
 
-    /// Splits the way from one solution to another into changes that satisfy the formula each by itself,
-    /// and gives those that save rules. Later rules come first, so that of two equal rules the first stays.
-    pub fn improvements(&self, from: &[bool], to: &[bool]) -> Vec<Vec<Owner>> {
-        let differs = |owner: &Owner| from[owner.0] != to[owner.0];
-        let mut groups = Groups::new(from.len());
-        for clause in &self.clauses {
-            let holds_throughout = clause.when.is_some_and(|when| !from[when.0] && !to[when.0])
-                || clause.any.iter().any(|owner| from[owner.0] && to[owner.0]);
-            if !holds_throughout {
-                groups.join(clause.owners().filter(differs));
+    /// A variable that implies the formula which starts with `term` and goes on with `rest`.
+    fn bracket(&mut self, term: Term, rest: Lit) -> Lit {
+        *self.brackets.entry((term, rest)).or_insert_with(|| {
+            let kept = *self.inner.entry(term.owner).or_insert_with(|| {
+                let kept = self.variables.new_lit();
+                self.choices.push((kept, vec![term.owner]));
+                kept
+            });
+            let holds = self.variables.new_lit();
+            if term.complies {
+                self.cnf.add_ternary(!holds, kept, rest);
+            } else {
+                self.cnf.add_binary(!holds, !kept);
+                self.cnf.add_binary(!holds, rest);
             }
-        }
-        let mut changes = BTreeMap::<_, Vec<Owner>>::new();
-        for owner in (0..from.len()).map(Owner).filter(differs) {
-            changes.entry(groups.find(owner)).or_default().push(owner);
-        }
-        let saves =
-            |change: &Vec<Owner>| 2 * change.iter().filter(|owner| from[owner.0]).count() > change.len();
-        changes.into_values().rev().filter(saves).collect()
+            holds
+        })
     }
 }
 
-/// Keeps the rules that are forced and removes those that no clause asks for. Gives the first, and the
-/// clauses that are still open.
-fn simplify(clauses: Vec<&Clause>, owners: usize) -> (Vec<bool>, Vec<Clause>) {
-    let mut guarded = vec![Vec::new(); owners];
-    let mut queue = Vec::new();
-    for (at, clause) in clauses.iter().enumerate() {
-        clause.when.map_or(&mut queue, |when| &mut guarded[when.0]).push(at);
-    }
-    let mut forced = vec![false; owners];
-    while let Some(at) = queue.pop() {
-        if let [only] = clauses[at].any[..]
-            && !std::mem::replace(&mut forced[only.0], true)
-        {
-            queue.extend(&guarded[only.0]);
-        }
-    }
-
-    // Only a chain of clauses from one that always applies can ask for a rule.
-    let is_open = |clause: &Clause| !clause.any.iter().any(|owner| forced[owner.0]);
-    let applies = |clause: &Clause| clause.when.is_none_or(|when| forced[when.0]);
-    queue.extend((0..clauses.len()).filter(|at| applies(clauses[*at])));
-    let mut asked = vec![false; owners];
-    let mut open = Vec::new();
-    while let Some(at) = queue.pop() {
-        let clause = clauses[at];
-        if is_open(clause) {
-            open.push(Clause { when: clause.when.filter(|_| !applies(clause)), any: clause.any.clone() });
-            for owner in &clause.any {
-                if !std::mem::replace(&mut asked[owner.0], true) {
-                    queue.extend(&guarded[owner.0]);
-                }
-            }
-        }
-    }
-    (forced, open)
+/// At most `most` literals of a sum hold.
+#[derive(Clone, Copy)]
+struct Bound {
+    sum: usize,
+    most: usize,
 }
 
-/// Splits clauses into parts that share no rule, smallest first.
-fn parts(mut clauses: Vec<Clause>, owners: usize) -> Vec<Vec<Clause>> {
-    clauses.sort_unstable();
-    clauses.dedup();
-    let mut groups = Groups::new(owners);
-    clauses.iter().for_each(|clause| groups.join(clause.owners()));
-    let mut parts = BTreeMap::<_, Vec<Clause>>::new();
-    for clause in clauses {
-        parts.entry(groups.find(clause.any[0])).or_default().push(clause);
-    }
-    let mut parts: Vec<_> = parts.into_values().collect();
-    parts.sort_by_key(Vec::len);
-    parts
+struct Assumption {
+    /// How many rules it costs if it fails.
+    weight: usize,
+    /// What it says, unless it is that some rules are removed.
+    bounds: Option<Bound>,
 }
 
-/// The solver stopped, having shown that a part needs this many rules.
-struct Unfinished {
-    at_least: usize,
-}
-
-fn optimum(part: &[Clause], deadline: Option<Instant>) -> Result<Vec<Owner>, Unfinished> {
-    if let [Clause { when: None, any }] = part {
-        return Ok(vec![any[0]]);
-    }
-    let mut owners: Vec<Owner> = part.iter().flat_map(Clause::owners).collect();
-    owners.sort_unstable();
-    owners.dedup();
-    let literal = |owner: &Owner| Lit::positive(owners.partition_point(|other| other < owner) as u32);
-    let mut cnf = Cnf::new();
-    for clause in part {
-        cnf.add_clause(
-            clause.when.iter().map(|when| !literal(when)).chain(clause.any.iter().map(literal)).collect(),
-        );
-    }
-    let mut search = CoreSearch::new(owners.len() as u32, deadline);
-    // Every part has a clause that always applies.
-    search.run(cnf).ok_or(Unfinished { at_least: search.cores.max(1) })?;
-    let is_kept = |owner: &&Owner| matches!(search.solver.lit_val(literal(owner)), Ok(TernaryVal::True));
-    Ok(owners.iter().filter(is_kept).copied().collect())
-}
-
-/// Assumes that no rule is kept. Each contradiction costs one rule, and its assumptions give way to one that
+/// Assumes that no rule is kept. Each contradiction has a cost, and its assumptions give way to one that
 /// allows one of them to fail.
 struct CoreSearch {
     solver: BasicSolver,
     deadline: Option<Instant>,
     variables: BasicVarManager,
-    /// Each with the sum and the bound that it stands for, if it is not about a single rule.
-    assumptions: BTreeMap<Lit, Option<(usize, usize)>>,
+    assumptions: BTreeMap<Lit, Assumption>,
     sums: Vec<Totalizer>,
-    cores: usize,
+    cost: usize,
 }
 
 impl CoreSearch {
-    fn new(rules: u32, deadline: Option<Instant>) -> Self {
+    fn new(variables: BasicVarManager, deadline: Option<Instant>) -> Self {
         let mut solver = BasicSolver::default();
         solver.batsat_mut().cb_mut().set_stop(move || is_past(deadline));
-        Self {
-            solver,
-            deadline,
-            variables: BasicVarManager::from_next_free(Var::new(rules)),
-            assumptions: (0..rules).map(|rule| (Lit::negative(rule), None)).collect(),
-            sums: Vec::new(),
-            cores: 0,
-        }
+        Self { solver, deadline, variables, assumptions: BTreeMap::new(), sums: Vec::new(), cost: 0 }
     }
 
     /// Leaves the solver with an optimum, or gives `None` if it stops before that.
     fn run(&mut self, cnf: Cnf) -> Option<()> {
         self.solver.add_cnf(cnf).ok()?;
-        // Weakened assumptions wait until the others hold, so that disjoint contradictions are found first.
-        let mut waiting = Vec::new();
+        // Light assumptions wait until the heavy ones hold, and weakened ones until the others do. So the
+        // contradictions that cost most are found first, and they overlap little.
+        let mut least_weight = self.assumptions.values().map(|assumption| assumption.weight).max()?;
+        let mut weakened = Vec::new();
         while !is_past(self.deadline) {
-            let assumptions: Vec<Lit> = self.assumptions.keys().copied().collect();
-            match self.solver.solve_assumps(&assumptions).ok()? {
+            let heavy = self.assumptions.iter().filter(|(_, assumption)| assumption.weight >= least_weight);
+            let literals: Vec<Lit> = heavy.map(|(literal, _)| *literal).collect();
+            match self.solver.solve_assumps(&literals).ok()? {
                 SolverResult::Interrupted => break,
-                SolverResult::Sat if waiting.is_empty() => return Some(()),
-                SolverResult::Sat => {
-                    waiting.drain(..).try_for_each(|(sum, bound)| self.assume(sum, bound))?
+                SolverResult::Sat if !weakened.is_empty() => {
+                    weakened.drain(..).try_for_each(|(bound, weight)| self.assume(bound, weight))?;
                 }
+                SolverResult::Sat if literals.len() == self.assumptions.len() => return Some(()),
+                SolverResult::Sat => least_weight /= 2,
                 SolverResult::Unsat => {
                     let core = self.core()?;
-                    self.cores += 1;
-                    for literal in &core {
-                        waiting.extend(
-                            self.assumptions.remove(&!*literal)?.map(|(sum, bound)| (sum, bound + 1)),
-                        );
-                    }
-                    waiting.push((self.sums.len(), 1));
-                    self.sums.push(core.into_iter().collect());
+                    weakened.extend(self.pay(core)?);
                 }
             }
         }
@@ -247,42 +173,41 @@ impl CoreSearch {
         Some(core)
     }
 
-    /// Assumes that at most `bound` literals of a sum hold.
-    fn assume(&mut self, sum: usize, bound: usize) -> Option<()> {
-        let mut cnf = Cnf::new();
-        self.sums[sum].encode_ub_change(bound..=bound, &mut cnf, &mut self.variables).ok()?;
+    /// Moves the weight that the assumptions of a core have in common to the cost, and gives what replaces it.
+    fn pay(&mut self, core: Vec<Lit>) -> Option<Vec<(Bound, usize)>> {
+        let weight =
+            core.iter().filter_map(|literal| Some(self.assumptions.get(&!*literal)?.weight)).min()?;
+        self.cost += weight;
+        let mut weakened = Vec::new();
+        for literal in &core {
+            let assumption = self.assumptions.get_mut(&!*literal)?;
+            weakened.extend(assumption.bounds.map(|bound| (Bound { most: bound.most + 1, ..bound }, weight)));
+            assumption.weight -= weight;
+            if assumption.weight == 0 {
+                self.assumptions.remove(&!*literal);
+            }
+        }
+        if core.len() > 1 {
+            weakened.push((Bound { sum: self.sums.len(), most: 1 }, weight));
+            self.sums.push(core.into_iter().collect());
+        }
+        Some(weakened)
+    }
+
+    fn assume(&mut self, bound: Bound, weight: usize) -> Option<()> {
+        let (sum, mut cnf) = (&mut self.sums[bound.sum], Cnf::new());
+        sum.encode_ub_change(bound.most..=bound.most, &mut cnf, &mut self.variables).ok()?;
         self.solver.add_cnf(cnf).ok()?;
-        let literals = self.sums[sum].enforce_ub(bound).ok()?;
-        self.assumptions.extend(literals.into_iter().map(|literal| (literal, Some((sum, bound)))));
+        for literal in sum.enforce_ub(bound.most).ok()? {
+            self.assumptions
+                .entry(literal)
+                .or_insert(Assumption { weight: 0, bounds: Some(bound) })
+                .weight += weight;
+        }
         Some(())
     }
 }
 
 fn is_past(deadline: Option<Instant>) -> bool {
     deadline.is_some_and(|deadline| Instant::now() >= deadline)
-}
-
-/// Disjoint sets of rules, each named by its last.
-struct Groups(Vec<usize>);
-
-impl Groups {
-    fn new(owners: usize) -> Self {
-        Self((0..owners).collect())
-    }
-
-    fn find(&mut self, Owner(mut at): Owner) -> usize {
-        while self.0[at] != at {
-            self.0[at] = self.0[self.0[at]];
-            at = self.0[at];
-        }
-        at
-    }
-
-    fn join(&mut self, mut owners: impl Iterator<Item = Owner>) {
-        let Some(first) = owners.next() else { return };
-        for owner in owners {
-            let (a, b) = (self.find(first), self.find(owner));
-            self.0[a.min(b)] = a.max(b);
-        }
-    }
 }

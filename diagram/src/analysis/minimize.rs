@@ -7,7 +7,7 @@
 
 use std::time::Instant;
 
-use super::min_one::{Clause, Formula};
+use super::formula::Formula;
 use super::search::Role;
 use super::{Effort, Exhausted, Owner, Packet, View};
 
@@ -45,11 +45,11 @@ pub struct Progress {
 /// Minimises a policy with this many `owners`. When `effort` runs out, gives the best subset found.
 pub fn minimize(views: &[View], owners: usize, progress: impl Fn(Progress), effort: &Effort) -> Minimum {
     let mut best = Minimum { kept: vec![true; owners], lower_bound: 0 };
-    let mut formula = Formula::default();
+    let mut formula = Formula::new(owners);
     loop {
-        // The solver gets half of the time that is left, so that its answer can still be put to use.
+        // The solver does not get all the time that is left, so that its answer can still be put to use.
         let now = Instant::now();
-        let deadline = effort.deadline().map(|end| now + end.saturating_duration_since(now) / 2);
+        let deadline = effort.deadline().map(|end| now + end.saturating_duration_since(now) / 5 * 4);
         let solution = formula.solve(&best.kept, deadline);
         best.lower_bound = best.lower_bound.max(solution.lower_bound);
         let changes = formula.improvements(&best.kept, &solution.kept);
@@ -60,24 +60,63 @@ pub fn minimize(views: &[View], owners: usize, progress: impl Fn(Progress), effo
             Progress { rules: best.rules(), lower_bound: best.lower_bound, tried: 0, changes: changes.len() };
         for change in changes {
             progress(state);
-            let Ok(objections) = objections(views, &best.kept, &change, effort) else {
-                // What this round has learnt still raises the bound.
-                let quick = formula.solve(&best.kept, Some(Instant::now()));
-                best.lower_bound = best.lower_bound.max(quick.lower_bound);
-                return best;
-            };
-            if objections.is_empty() {
-                for owner in change {
-                    best.kept[owner.0] ^= true;
-                    state.rules = if best.kept[owner.0] { state.rules + 1 } else { state.rules - 1 };
+            match holds(views, &best.kept, &change, &mut formula, effort) {
+                Ok(true) => {
+                    for owner in change {
+                        best.kept[owner.0] ^= true;
+                        state.rules = if best.kept[owner.0] { state.rules + 1 } else { state.rules - 1 };
+                    }
                 }
-            }
-            for (view, packet) in objections {
-                formula.extend(leaf(view, &packet));
+                Ok(false) => {}
+                Err(Exhausted) => {
+                    // What this round has learnt still raises the bound.
+                    let quick = formula.solve(&best.kept, Some(Instant::now()));
+                    best.lower_bound = best.lower_bound.max(quick.lower_bound);
+                    return best;
+                }
             }
             state.tried += 1;
         }
     }
+}
+
+/// Whether a change keeps the meaning. If it does not, the formula learns why.
+fn holds(
+    views: &[View],
+    kept: &[bool],
+    change: &[Owner],
+    formula: &mut Formula,
+    effort: &Effort,
+) -> Result<bool, Exhausted> {
+    let objections = objections(views, kept, change, effort)?;
+    for (owner, view, packet) in &objections {
+        // One leaf that forces a rule says more than any number of leaves that offer it alternatives.
+        if kept[owner.0] && is_forced(views, *owner, formula, effort)? {
+            formula.force(*owner);
+            if change.len() == 1 {
+                break;
+            }
+        }
+        formula.add(&view.in_play(packet));
+    }
+    Ok(objections.is_empty())
+}
+
+/// Whether at some leaf no other rule agrees with this one before a forced rule, or the default, contradicts it.
+fn is_forced(views: &[View], owner: Owner, formula: &Formula, effort: &Effort) -> Result<bool, Exhausted> {
+    for (view, at) in views.iter().flat_map(|view| view.owned_by(owner).map(move |at| (view, at))) {
+        let entry = &view.entries[at];
+        let role = |other: usize| match view.label(other) {
+            label if label.owner == Some(owner) => Role::Absent,
+            label if other < at || label.meaning == entry.meaning => Role::Ignored,
+            label if label.owner.is_none_or(|rival| formula.forces(rival)) => Role::Sought,
+            _ => Role::Absent,
+        };
+        if view.first_sought(&view.region(entry.predicate), at, role, effort)?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Packets that would be treated differently if the `flipped` rules, which are sorted, were removed from
@@ -87,7 +126,7 @@ fn objections<'v, 'a>(
     kept: &[bool],
     flipped: &[Owner],
     effort: &Effort,
-) -> Result<Vec<(&'v View<'a>, Packet)>, Exhausted> {
+) -> Result<Vec<(Owner, &'v View<'a>, Packet)>, Exhausted> {
     let is_kept =
         |owner: Owner, after: bool| kept[owner.0] != (after && flipped.binary_search(&owner).is_ok());
     let mut packets = Vec::new();
@@ -108,25 +147,10 @@ fn objections<'v, 'a>(
                 }
             };
             if let Some(packet) = view.first_sought(&view.region(entry.predicate), at, role, effort)? {
-                packets.push((view, packet));
+                packets.push((owner, view, packet));
                 break;
             }
         }
     }
     Ok(packets)
-}
-
-/// The formula of the leaf that `packet` reaches, as clauses. The default is a rule that cannot be removed.
-fn leaf(view: &View, packet: &[u128]) -> Vec<Clause> {
-    let in_play = view.in_play(packet);
-    let mut complying = Vec::new();
-    let mut clauses = Vec::new();
-    for label in &in_play {
-        if label.meaning == in_play[0].meaning {
-            complying.extend(label.owner);
-        } else {
-            clauses.push(Clause::new(label.owner, complying.clone()));
-        }
-    }
-    clauses
 }

@@ -6,6 +6,7 @@
 
 mod compare;
 mod effort;
+mod formula;
 mod index;
 mod lint;
 mod min_one;

@@ -54,6 +54,24 @@ impl Case {
         case
     }
 
+    /// Narrow rules ahead of a few wide ones that can stand in for each other, as in real rule sets.
+    pub fn layered(random: &mut Rng) -> Self {
+        let mut case = Self::empty(vec![Domain { max: 8 }], Meaning(0));
+        case.owners = 12;
+        for owner in 0..case.owners {
+            let at = owner as u128;
+            let values = if at < 7 {
+                Interval::point(at + 1)
+            } else {
+                Interval::new(random.u128(0..4), random.u128(4..9))
+            };
+            let decision = Label { owner: Some(Owner(owner)), meaning: Meaning(random.u32(0..3)) };
+            let predicate = Predicate::default().and(FieldId(0), values.into()).unwrap();
+            case.classes[0].rules.push(Rule { predicate, decision });
+        }
+        case
+    }
+
     fn empty(fields: Vec<Domain>, meaning: Meaning) -> Self {
         let policy = Policy { fields, rules: Vec::new(), default: Label { owner: None, meaning } };
         Self { owners: 0, classes: vec![policy], real: vec![Predicate::default()] }

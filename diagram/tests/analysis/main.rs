@@ -151,9 +151,13 @@ fn changes_hold_each_packet_that_differs_once_and_no_other() {
 #[test]
 fn minimize_finds_the_true_optimum_also_where_greedy_removal_does_not() {
     let mut greedy_missed = 0;
-    for seed in 0..3000 {
+    for seed in 0..6000 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let case = if seed % 2 == 0 { Case::random(&mut random, 11) } else { Case::covering(&mut random) };
+        let case = match seed % 3 {
+            0 => Case::random(&mut random, 11),
+            1 => Case::covering(&mut random),
+            _ => Case::layered(&mut random),
+        };
         let is_equivalent = case.equivalence();
         let subsets = (0..1u32 << case.owners).filter(|subset| is_equivalent(*subset));
         let optimum = subsets.map(u32::count_ones).min().unwrap() as usize;
