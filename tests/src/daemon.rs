@@ -1,11 +1,14 @@
 //! The real binary, and a daemon on a test host.
 
 use std::ffi::OsStr;
+use std::net::Shutdown;
 use std::ops::{Deref, DerefMut};
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::{env, fs};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::{env, fs, thread};
 
 use serde_json::Value;
 use tempfile::TempDir;
@@ -34,6 +37,7 @@ pub fn inplay(args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
 #[derive(Debug)]
 pub struct Daemon {
     process: Process,
+    notices: Notices,
     host: Netns,
     args: Vec<String>,
     directory: TempDir,
@@ -54,14 +58,15 @@ impl Daemon {
     #[track_caller]
     pub fn start_in(host: &Netns, directory: TempDir, args: &[&str]) -> Self {
         let args: Vec<String> = args.iter().map(|&arg| arg.to_owned()).collect();
-        Self { process: launch(host, &args), host: host.clone(), args, directory }
+        let (process, notices) = launch(host, &args);
+        Self { process, notices, host: host.clone(), args, directory }
     }
 
     /// Starts it again as before. If it is still running, it is killed first.
     #[track_caller]
     pub fn restart(&mut self) {
         self.process.kill();
-        self.process = launch(&self.host, &self.args);
+        (self.process, self.notices) = launch(&self.host, &self.args);
     }
 
     pub fn directory(&self) -> &Path {
@@ -108,22 +113,47 @@ impl Daemon {
 
 /// Starts the daemon and waits, as systemd does, for it to say that it is ready.
 #[track_caller]
-fn launch(host: &Netns, args: &[String]) -> Process {
+fn launch(host: &Netns, args: &[String]) -> (Process, Notices) {
     let directory = tempfile::tempdir().expect("cannot make a directory");
     let address = directory.path().join("notify");
     let socket = UnixDatagram::bind(&address).expect("cannot bind the notification socket");
-    socket.set_nonblocking(true).expect("cannot make the socket non-blocking");
     let mut process = host.inplay(["run"]).args(args).env("NOTIFY_SOCKET", &address).start();
-    let mut message = [0; 4096];
-    let mut ready = false;
-    poll(|| {
-        while let Ok(length) = socket.recv(&mut message) {
-            ready |= message[..length].split(|&byte| byte == b'\n').any(|line| line == b"READY=1");
-        }
-        ready || !process.is_running()
-    });
-    assert!(ready, "the daemon did not become ready");
-    process
+    let notices = Notices::read(socket, directory);
+    let is_ready = || notices.ready.load(Ordering::Relaxed);
+    poll(|| is_ready() || !process.is_running());
+    assert!(is_ready(), "the daemon did not become ready");
+    (process, notices)
+}
+
+/// Stands in for systemd until it is dropped: a daemon whose notices go unread would block on them.
+#[derive(Debug)]
+struct Notices {
+    socket: Arc<UnixDatagram>,
+    ready: Arc<AtomicBool>,
+    _directory: TempDir,
+}
+
+impl Notices {
+    fn read(socket: UnixDatagram, directory: TempDir) -> Self {
+        let notices = Self { socket: Arc::new(socket), ready: Arc::default(), _directory: directory };
+        let (socket, ready) = (Arc::clone(&notices.socket), Arc::clone(&notices.ready));
+        thread::spawn(move || {
+            let mut message = [0; 4096];
+            while let Ok(length @ 1..) = socket.recv(&mut message) {
+                if message[..length].split(|&byte| byte == b'\n').any(|line| line == b"READY=1") {
+                    ready.store(true, Ordering::Relaxed);
+                }
+            }
+        });
+        notices
+    }
+}
+
+impl Drop for Notices {
+    fn drop(&mut self) {
+        // This ends the reader. It cannot fail on a socket that is open.
+        let _ = self.socket.shutdown(Shutdown::Read);
+    }
 }
 
 impl Deref for Daemon {

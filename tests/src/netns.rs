@@ -19,7 +19,7 @@ use anyhow::Context;
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
 
-use crate::{CommandExt, binary};
+use crate::{CommandExt, binary, wait_for};
 
 /// A handle on a test host. Clones name the same host.
 #[derive(Clone, Debug)]
@@ -163,6 +163,20 @@ impl Netns {
             let at_once = if address.contains(':') { "nodad" } else { "" };
             self.ip(&format!("address add {address} dev {interface} {at_once}"));
         }
+        if addresses.iter().any(|address| address.contains(':')) {
+            self.wait_for_ipv6(interface);
+        }
+    }
+
+    /// Even without duplicate detection, the kernel routes an IPv6 address to itself only some time after
+    /// it is added.
+    #[track_caller]
+    fn wait_for_ipv6(&self, interface: &str) {
+        wait_for(&format!("the IPv6 addresses of {interface}"), || {
+            let addresses = self.ip(&format!("-6 address show dev {interface} up"));
+            let routes = self.ip(&format!("-6 route show table local type local dev {interface}"));
+            addresses.contains("NO-CARRIER") || routes.lines().count() >= addresses.matches("inet6").count()
+        });
     }
 
     #[track_caller]

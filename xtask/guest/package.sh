@@ -7,6 +7,16 @@ fail() {
     exit 1
 }
 
+# Each step builds on the one before.
+in_turn() {
+    [ ! -e /payload/unfinished ] || fail "not tried, since an earlier step failed"
+    touch /payload/unfinished
+    trap 'journalctl --boot --unit=inplay --lines=30 --quiet' EXIT
+    "$1"
+    trap - EXIT
+    rm /payload/unfinished
+}
+
 wire_up() {
     ip netns add peer
     ip link set eth1 netns peer
@@ -55,7 +65,7 @@ unheard_during() {
 
 step_install() {
     wire_up
-    dpkg --install /payload/old.deb
+    dpkg --install /payload/old.deb >/dev/null
     systemctl is-enabled inplay
     systemctl is-active inplay
     test -f /usr/share/man/man8/inplay-reload.8.gz
@@ -175,7 +185,7 @@ step_last_good_policy() {
 
 step_upgrade() {
     pid=$(main_pid) packets=$(counted)
-    unheard_during dpkg --install /payload/new.deb
+    unheard_during sh -c 'dpkg --install /payload/new.deb >/dev/null'
     [ "$(main_pid)" != "$pid" ] || fail "the old daemon is still running"
     inplay status
     [ "$(counted)" = "$packets" ] || fail "the counter went from $packets to $(counted)"
@@ -184,13 +194,13 @@ step_upgrade() {
 }
 
 step_remove() {
-    dpkg --remove inplay
+    dpkg --remove inplay >/dev/null
     open 22
     if ip link show eth0 | grep xdp; then fail "XDP is still attached"; fi
     if tc filter show dev eth0 egress | grep bpf; then fail "the egress hook is still attached"; fi
     test ! -e /sys/fs/bpf/inplay
     test -e /etc/inplay/policy.rules
-    dpkg --purge inplay
+    dpkg --purge inplay >/dev/null
     test ! -e /etc/inplay
     test ! -e /var/lib/inplay
     test ! -L /etc/systemd/system/multi-user.target.wants/inplay.service

@@ -14,7 +14,6 @@ for script in /payload/steps/*; do
     if sh -eu "$script" </dev/null; then
         echo "=== passed: $step"
     else
-        journalctl --boot --unit=inplay --lines=30 --quiet
         echo "=== FAILED: $step"
     fi
     if [ -e /run/reboot-wanted ]; then

@@ -153,7 +153,7 @@ impl Payload {
         }
         let script = fs::read_to_string(self.tree.join("guest/package.sh"))?;
         for step in script.lines().filter_map(|line| line.strip_prefix("step_")?.strip_suffix("() {")) {
-            self.add_step(step, &format!(". /payload/guest/package.sh\nstep_{step}\n"))?;
+            self.add_step(step, &format!(". /payload/guest/package.sh\nin_turn step_{step}\n"))?;
         }
         Ok(())
     }
