@@ -48,7 +48,7 @@ fn write_summary(out: &mut dyn Write, statistics: &Statistics) -> io::Result<()>
     }
     let reloads = &status.reloads;
     let (succeeded, failed, reverted) = (reloads.succeeded, reloads.failed, reloads.reverted);
-    writeln!(out, "reloads   {succeeded} succeeded, {failed} failed, {reverted} reverted")?;
+    writeln!(out, "reloads   {succeeded} loaded, {failed} refused, {reverted} reverted")?;
     if let Some(flows) = statistics.flows {
         writeln!(out, "flows     {} of {}", flows.entries, flows.capacity)?;
     }

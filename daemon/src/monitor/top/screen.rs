@@ -79,7 +79,7 @@ impl Screen {
                 policy.generation, policy.rules
             )
         });
-        let mut load = format!("reloads {}, failed {}", status.reloads.succeeded, status.reloads.failed);
+        let mut load = format!("reloads {}, refused {}", status.reloads.succeeded, status.reloads.failed);
         if let Some(flows) = self.rates.flows {
             load += &format!("   flows {} of {}", flows.entries, flows.capacity);
         }
