@@ -1,7 +1,8 @@
 //! The lookup: follows a key through each diagram of a table entry and keeps the lowest leaf.
 
 use crate::key::{Key, WORDS};
-use crate::table::{ENTRIES, Edge, Header, Index, Leaf, MAX_DIAGRAMS, NODE_REACH, Test};
+use crate::machine::opaque;
+use crate::table::{ENTRIES, Edge, Entry, Header, Index, Leaf, MAX_DIAGRAMS, NODE_REACH, Root, Test};
 
 /// A table in memory.
 #[derive(Clone, Copy)]
@@ -19,6 +20,26 @@ pub struct Found {
     pub leaf: Leaf,
     /// How many nodes were visited.
     pub steps: u32,
+}
+
+/// A lookup under way.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Cursor {
+    edge: Edge,
+    /// The lowest leaf so far.
+    pub winner: Leaf,
+    /// The offset of the next root in the entries.
+    next: u32,
+}
+
+/// What [`Table::advance`] did.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Move {
+    Node,
+    /// It came to a diagram that is only a leaf.
+    Root,
+    Done,
 }
 
 impl<'a> Table<'a> {
@@ -45,34 +66,68 @@ impl<'a> Table<'a> {
     }
 
     /// Resolves `key` in the policy at `entry`. `None` means a damaged table; the caller drops the packet.
-    #[inline(always)]
     pub fn walk(&self, entry: usize, key: &Key) -> Option<Found> {
-        // SAFETY: a table starts with a header, and any bytes are a valid one.
-        let header = unsafe { &*self.base.cast::<Header>() };
-        let entry = &header.entries[entry % ENTRIES];
-        let mut winner = entry.default;
-        let mut steps = 0;
-        for root in &entry.roots[..MAX_DIAGRAMS] {
-            if root.best >= winner {
-                break;
-            }
-            let mut edge = root.edge;
-            let leaf = loop {
-                if let Some(leaf) = edge.leaf() {
-                    break leaf;
-                }
-                if steps >= self.max_steps {
-                    return None;
-                }
-                steps += 1;
-                edge = if edge.is_test() { self.test(header, edge, key)? } else { self.index(edge, key)? };
-            };
-            winner = winner.min(leaf);
-            if leaf.is_final() {
-                break;
+        let (mut cursor, mut steps) = (self.start(entry), 0);
+        for _ in 0..self.max_moves() {
+            match self.advance(&mut cursor, key)? {
+                Move::Node => steps += 1,
+                Move::Root => {}
+                Move::Done => return Some(Found { leaf: cursor.winner, steps }),
             }
         }
-        Some(Found { leaf: winner, steps })
+        None
+    }
+
+    /// How often a lookup calls [`Self::advance`] at most.
+    #[inline(always)]
+    pub fn max_moves(&self) -> u32 {
+        self.max_steps + MAX_DIAGRAMS as u32 + 1
+    }
+
+    #[inline(always)]
+    pub fn start(&self, entry: usize) -> Cursor {
+        let number = opaque(entry as u64) as usize % ENTRIES;
+        let entry = &self.header().entries[number];
+        // The verifier follows each value that it knows by itself. Adding a zero from the table keeps it
+        // from knowing which root is next.
+        let next = ((number * size_of::<Entry>()) as u32).wrapping_add(entry.reserved);
+        Cursor { edge: Edge::to_leaf(Leaf::NONE), winner: entry.default, next }
+    }
+
+    /// Takes a lookup one node further. It has no loop: the kernel programs repeat it in a straight line,
+    /// since the verifier's work on a loop with branches grows far faster than the loop's length.
+    #[inline(always)]
+    pub fn advance(&self, cursor: &mut Cursor, key: &Key) -> Option<Move> {
+        if let Some(leaf) = cursor.edge.leaf() {
+            cursor.winner = cursor.winner.min(leaf);
+            let root = self.root(cursor.next);
+            if leaf.is_final() || root.best >= cursor.winner {
+                return Some(Move::Done);
+            }
+            (cursor.edge, cursor.next) = (root.edge, cursor.next.wrapping_add(size_of::<Root>() as u32));
+            if cursor.edge.leaf().is_some() {
+                return Some(Move::Root);
+            }
+        }
+        let edge = cursor.edge;
+        cursor.edge =
+            if edge.is_test() { self.test(self.header(), edge, key)? } else { self.index(edge, key)? };
+        Some(Move::Node)
+    }
+
+    #[inline(always)]
+    fn header(&self) -> &Header {
+        // SAFETY: a table starts with a header, and any bytes are a valid one.
+        unsafe { &*self.base.cast() }
+    }
+
+    /// The root at `offset` in the entries.
+    #[inline(always)]
+    fn root(&self, offset: u32) -> Root {
+        const MASK: usize = size_of::<[Entry; ENTRIES]>() - size_of::<Root>();
+        const { assert!(size_of::<[Entry; ENTRIES]>().is_power_of_two()) };
+        // SAFETY: the mask keeps the read aligned and inside the entries, and any bytes are a valid root.
+        unsafe { *self.header().entries.as_ptr().byte_add(offset as usize & MASK).cast() }
     }
 
     #[inline(always)]

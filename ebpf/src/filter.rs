@@ -16,7 +16,7 @@ use inplay_common::table::Leaf;
 
 use crate::hook::Hook;
 use crate::tally::Tally;
-use crate::{linked, modifiers, read};
+use crate::{linked, modifiers, read, walk};
 
 /// In place of the value of a decision's leaf.
 const UNDECIDED: u32 = u32::MAX;
@@ -62,14 +62,7 @@ fn decide_plain(hook: impl Hook) -> Option<(Decision, LinkSlot, u32)> {
         ETHERTYPE_IPV6 => take!(Family::V6),
         _ => return None,
     };
-    Some((walk(Class { family, later_fragment: false }, &key)?, slot, length))
-}
-
-#[inline(always)]
-fn walk(class: Class, key: &Key) -> Option<Decision> {
-    linked::table()
-        .walk(opaque(class.index() as u64) as usize, key)
-        .map(|found| Decision::from_leaf(found.leaf))
+    Some((walk::inline(Class { family, later_fragment: false }, &key)?, slot, length))
 }
 
 /// The value of the winning leaf, or [`UNDECIDED`].
@@ -81,7 +74,7 @@ extern "C" fn decide(packet: *const Packet, interface: u32, state: u32) -> u32 {
     let Some(packet) = packet else { return UNDECIDED };
     let mut key = Key::default();
     packet.pack(linked::fields(), interface as u16, state_from(state), &mut key);
-    walk(packet.class(), &key).map_or(UNDECIDED, |decision| decision.leaf().value())
+    walk::by_call(packet.class(), &key).map_or(UNDECIDED, |decision| decision.leaf().value())
 }
 
 #[inline(always)]

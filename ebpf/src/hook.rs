@@ -172,9 +172,12 @@ impl Hook for Xdp {
 
     #[inline(always)]
     fn answer(self, _: &Packet, answer: &Answer) -> Option<i32> {
+        // Drivers leave room before a frame, but not always after it.
+        let growth = answer.size().wrapping_sub(self.size()) as i32;
         // SAFETY: the helpers check sizes and offsets, and only read `bytes`.
         let written = unsafe {
-            helpers::bpf_xdp_adjust_tail(self.0, answer.size().wrapping_sub(self.size()) as i32) == 0
+            (growth > 0 && helpers::bpf_xdp_adjust_head(self.0, -growth) == 0
+                || helpers::bpf_xdp_adjust_tail(self.0, growth) == 0)
                 && answer.write(|offset, bytes| {
                     helpers::bpf_xdp_store_bytes(
                         self.0,

@@ -15,6 +15,7 @@ mod linked;
 mod modifiers;
 mod read;
 mod tally;
+mod walk;
 
 use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::{classifier, xdp};
