@@ -1,0 +1,12 @@
+//! ClassBench rule sets.
+#![no_main]
+
+use inplay_config::import::classbench;
+use inplay_fuzz::{accepted, assert_means, decoded, path};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let Some(text) = decoded(bytes) else { return };
+    if let Some(imported) = accepted(classbench::parse([(path(), text.as_str())])) {
+        assert_means(&imported.policy.to_string(), &imported.policy);
+    }
+});

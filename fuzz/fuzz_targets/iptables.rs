@@ -1,0 +1,12 @@
+//! `iptables-save` dumps.
+#![no_main]
+
+use inplay_config::import::netfilter::from_iptables;
+use inplay_fuzz::{assert_means, netfilter};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let Some((input, options)) = netfilter(bytes) else { return };
+    if let Ok(import) = from_iptables(&[input], &options) {
+        assert_means(&import.to_string(), &import.policy);
+    }
+});

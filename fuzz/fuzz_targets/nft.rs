@@ -1,0 +1,12 @@
+//! nftables rule sets as JSON.
+#![no_main]
+
+use inplay_config::import::netfilter::{Listing, from_nft};
+use inplay_fuzz::{assert_means, netfilter};
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let Some((input, options)) = netfilter(bytes) else { return };
+    if let Ok(import) = from_nft(&[Listing::of_json(input)], &options) {
+        assert_means(&import.to_string(), &import.policy);
+    }
+});
