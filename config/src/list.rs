@@ -66,7 +66,7 @@ pub(crate) fn address_line<'a>(line: &'a str, items: &mut Vec<Addresses>) -> Res
         items.push(published(line)?);
         return Ok(());
     }
-    if line.starts_with('{') {
+    if line.starts_with(['{', '[']) {
         items.extend(json_line(line).map_err(|error| (line, error))?);
         return Ok(());
     }
@@ -134,9 +134,9 @@ fn json_line(line: &str) -> Result<Option<Addresses>, Error> {
         r#type: Option<String>,
     }
     let help = "a JSON list has one object on each line, such as {\"cidr\": \"192.0.2.0/24\"}";
-    match serde_json::from_str(line) {
-        Ok(Entry { cidr: Some(cidr), .. }) => Addresses::parse(&cidr, Spelling::Published).map(Some),
-        Ok(Entry { r#type: Some(kind), .. }) if kind == "metadata" => Ok(None),
+    match serde_json::from_str(line.trim_end_matches(',')) {
+        Ok(Entry { cidr: Some(cidr), .. }) => Addresses::parse(cidr.trim(), Spelling::Published).map(Some),
+        Ok(Entry { r#type: Some(kind), .. }) if kind.trim().eq_ignore_ascii_case("metadata") => Ok(None),
         Ok(_) => Err(Error::new("this JSON object has no `cidr`").with_help(help)),
         Err(_) => Err(Error::new("this line is not one whole JSON object").with_help(help)),
     }

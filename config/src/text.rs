@@ -135,6 +135,19 @@ fn tidy(text: &str) -> String {
     tidied
 }
 
+/// `text` without the colour codes that a command such as `ip -color` put in it.
+pub(crate) fn without_colours(text: &str) -> Cow<'_, str> {
+    let mut parts = text.split("\x1b[");
+    let mut plain = Cow::Borrowed(parts.next().unwrap_or_default());
+    for part in parts {
+        match part.trim_start_matches(|c: char| c.is_ascii_digit() || c == ';').strip_prefix(['m', 'K']) {
+            Some(rest) => plain.to_mut().push_str(rest),
+            None => plain.to_mut().extend(["\x1b[", part]),
+        }
+    }
+    plain
+}
+
 /// Whether a terminal would act on `c`, hide it, or let it reorder its neighbours.
 pub(crate) fn is_unprintable(c: char) -> bool {
     c.is_control()

@@ -6,7 +6,9 @@ use inplay_fuzz::{assert_means, netfilter};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Some((input, options)) = netfilter(bytes) else { return };
-    if let Ok(import) = from_nft(&[Listing::of_json(input)], &options) {
+    // The same text also goes to what finds the rules' lines.
+    let listing = Listing { text: Some(input.text.clone()), files: vec![input.clone()], json: input };
+    if let Ok(import) = from_nft(&[listing], &options) {
         assert_means(&import.to_string(), &import.policy);
     }
 });

@@ -1,6 +1,7 @@
-//! Routing tables.
+//! Routing tables, as a policy and as `--routes` of a netfilter import.
 #![no_main]
 
+use inplay_config::import::netfilter::{Input, Routes};
 use inplay_config::import::routes;
 use inplay_fuzz::{accepted, assert_means, decoded, path};
 
@@ -9,4 +10,5 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some(imported) = accepted(routes::parse([(path(), text.as_str())])) {
         assert_means(&imported.policy.to_string(), &imported.policy);
     }
+    let _ = Routes::default().read(&Input { path: path().into(), text });
 });

@@ -83,6 +83,12 @@ impl Parser<'_> {
             let word = lexer.next();
             if !word.is_empty() {
                 marks.extend(self.statement(&mut lexer, word)?);
+                if self.rules.len() + self.expectations.len() > RULES {
+                    return Err(lexer.blame(
+                        word,
+                        Error::new(format!("the policy has more than {RULES} rules, the limit")),
+                    ));
+                }
                 let extra = lexer.next();
                 if !extra.is_empty() {
                     return Err(lexer.blame(extra, expected("the end of the line", extra)));
@@ -98,11 +104,6 @@ impl Parser<'_> {
 
     fn statement(&mut self, lexer: &mut Lexer, word: Token) -> Result<Option<Mark>, Error> {
         let (start, origin) = (lexer.position_of(word), lexer.origin());
-        if self.rules.len() + self.expectations.len() > RULES {
-            return Err(
-                lexer.blame(word, Error::new(format!("the policy has more than {RULES} rules, the limit")))
-            );
-        }
         if let Some(action) = rule::action(lexer, word)? {
             let rule = rule::rule(lexer, &mut self.sets, action, origin)?;
             let part = Part::Rule(self.add(rule).map_err(|error| lexer.blame(word, error))?);

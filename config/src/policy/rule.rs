@@ -10,6 +10,7 @@ use super::lexer::{Lexer, Token, expected};
 use super::sets::Sets;
 use super::{Action, Clause, Limit, Origin, Rule, Value, contradiction, names};
 use crate::Error;
+use crate::limits::ITEMS;
 
 /// The one table of clauses. It defines how each is read, and `with_value!`, which reaches the value and
 /// the [`Kind`] of any clause whatever their type.
@@ -238,6 +239,10 @@ where
                 if token.starts_with('@') {
                     let error = Error::new("a list within a rule cannot hold a set")
                         .with_help("give the union a name: set both = { @one, @other }");
+                    return Err(lexer.blame(token, error));
+                }
+                if items.len() == ITEMS {
+                    let error = Error::new(format!("this list has more than {ITEMS} items, the limit"));
                     return Err(lexer.blame(token, error));
                 }
                 items.push(item(lexer, sets, token)?);

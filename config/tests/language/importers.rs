@@ -113,6 +113,12 @@ fn ties_go_by_protocol_before_metric() {
 }
 
 #[test]
+fn colours_are_ignored() {
+    let imported = from_routes("\x1b[35m10.0.0.0/8 \x1b[0mdev \x1b[1;36meth0\x1b[m").unwrap();
+    assert_eq!(rules(&imported), ["via \"attached eth0\" to 10.0.0.0/8"]);
+}
+
+#[test]
 fn a_bare_prefix_is_reported() {
     let imported = from_routes("10.0.0.0/8\n2001:db8::/32\n").unwrap();
     assert_eq!(imported.notes, ["in:1 and 1 more: a prefix without a next hop goes via \"unknown\""]);

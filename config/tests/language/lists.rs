@@ -52,6 +52,7 @@ fn a_line_that_is_not_understood_refuses_the_list() {
         ("{\"message\":\"rate limit exceeded\"}", "no `cidr`"),
         ("{\"cidr\":\"192.0.2.0/24\"", "not one whole JSON object"),
         ("192.0.2.1\n192.0.2", "list.txt:2: `192.0.2` is not an IP address"),
+        ("[{\"cidr\":\"192.0.2.0/24\"}]", "one object on each line"),
         ("192.0.2.0/", "no valid prefix length"),
         ("192.0.2.0 /24", "space before its slash"),
         ("192.0.2.1 -", "has no end"),

@@ -13,9 +13,9 @@ use rustc_hash::{FxHashMap, FxHashSet};
 
 use self::line::{Line, Route};
 use super::{Imported, Tally};
-use crate::Error;
 use crate::limits::RULES;
 use crate::policy::{Action, Addresses, Clause, Family, Order, Origin, Policy, Range, Rule, Value};
+use crate::{Error, text};
 
 /// The next hop of a line that gives only a prefix.
 const UNKNOWN_HOP: &str = "unknown";
@@ -24,7 +24,7 @@ const UNKNOWN_HOP: &str = "unknown";
 pub fn parse<'a>(files: impl IntoIterator<Item = (&'a Path, &'a str)>) -> Result<Imported, Error> {
     let mut routes = Vec::new();
     for (path, text) in files {
-        read(path, text, &mut routes)?;
+        read(path, &text::without_colours(text), &mut routes)?;
     }
     let default_origin = routes.first().ok_or_else(|| Error::new("no file is given"))?.1.clone();
 
