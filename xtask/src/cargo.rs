@@ -3,7 +3,7 @@
 //! Every build selects the whole workspace, so that features resolve alike and dependencies compile once.
 
 use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -71,13 +71,16 @@ pub fn build_tests(names: &[String]) -> Result<Vec<Executable>> {
     Ok(built.into_iter().filter(|executable| executable.is_test).collect())
 }
 
-/// Builds the tests as the user, and runs them as root.
-pub fn test_as_root(args: &[OsString]) -> Result<()> {
+/// Builds the tests as the user, and runs them as root with `path` as their PATH.
+pub fn test_as_root(args: &[OsString], path: &OsStr) -> Result<()> {
     let mut cargo = cargo("test");
     if !host::is_root() {
-        cargo.arg("--config").arg(format!("target.'cfg(all())'.runner = {:?}", host::SUDO));
+        // sudo replaces PATH even when it preserves the rest.
+        let path = format!("PATH={}", path.display());
+        let runner = Value::from([&host::SUDO[..], &["env", &path]].concat());
+        cargo.arg("--config").arg(format!("target.'cfg(all())'.runner = {runner}"));
     }
-    cargo.args(["--workspace", "--no-fail-fast"]).args(args).run()
+    cargo.env("PATH", path).args(["--workspace", "--no-fail-fast"]).args(args).run()
 }
 
 /// Where build products go.

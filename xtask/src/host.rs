@@ -1,8 +1,8 @@
 //! The machine that a task runs on: its packages, its root account, and running commands there.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::{env, fs};
 
@@ -36,18 +36,20 @@ pub const TEST_TOOLS: &[Tool] = &[
     tool("traceroute", "traceroute"),
 ];
 
-pub const MONITORING_TOOLS: &[Tool] =
-    &[tool("prometheus", "promtool"), tool("systemd", "systemd-analyze"), tool("tmux", "tmux")];
+/// For the tests that never run in the virtual machine.
+pub const HOST_TEST_TOOLS: &[Tool] =
+    &[tool("graphviz", "dot"), tool("systemd", "systemd-analyze"), tool("tmux", "tmux")];
+
+/// Installing it would start a server on the developer's machine, so it is only [unpacked](unpack).
+pub const PROMETHEUS: Tool = tool("prometheus", "promtool");
 
 pub const BENCH_TOOLS: &[Tool] =
     &[tool("libdpdk-dev", "/usr/include/dpdk/rte_acl.h"), tool("pkgconf", "pkg-config"), tool("gcc", "cc")];
 
 impl Tool {
     fn is_present(&self) -> bool {
-        // A user's PATH lacks the directories of root's tools. An absolute name replaces the directory.
-        let path = env::var_os("PATH").unwrap_or_default();
-        let mut directories = env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]);
-        directories.any(|directory| directory.join(self.provides).exists())
+        // An absolute name replaces the directory.
+        search_path().iter().any(|directory| directory.join(self.provides).exists())
     }
 }
 
@@ -57,21 +59,47 @@ pub fn install(tools: &[Tool]) -> Result<()> {
     if missing.is_empty() {
         return Ok(());
     }
-    let names = missing.join(" ");
+    prepare_apt(&missing)?;
+    apt().args(["install", "--yes", "--no-install-recommends"]).args(missing).run()
+}
+
+/// Unpacks a missing tool's package below `cache`, and returns a PATH on which the tool is found.
+pub fn unpack(tool: Tool, cache: &Path) -> Result<OsString> {
+    let root = cache.join(tool.package);
+    if !tool.is_present() && !root.exists() {
+        prepare_apt(&[tool.package])?;
+        fs::create_dir_all(cache)?;
+        let scratch = tempfile::tempdir_in(cache)?;
+        let script = r#"apt-get -qq download "$0"; dpkg-deb --extract ./*.deb root"#;
+        Command::new("sh").current_dir(&scratch).args(["-ec", script, tool.package]).run()?;
+        fs::rename(scratch.path().join("root"), &root)?;
+    }
+    Ok(env::join_paths(search_path().into_iter().chain([root.join("usr/bin")]))?)
+}
+
+/// PATH, and the directories of root's tools, which a user's PATH lacks.
+fn search_path() -> Vec<PathBuf> {
+    let path = env::var_os("PATH").unwrap_or_default();
+    env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]).collect()
+}
+
+fn prepare_apt(wanted: &[&str]) -> Result<()> {
+    let names = wanted.join(" ");
     if !tool("apt", "apt-get").is_present() {
         bail!("install this system's equivalents of these Debian packages, then try again: {names}");
     }
-    eprintln!("Installing {names}");
-    let apt = || {
-        let mut apt = as_root("env");
-        apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "-o", "DPkg::Lock::Timeout=300"]);
-        apt
-    };
+    eprintln!("Fetching {names}");
     // One unreachable source fails the update, though the rest may hold all that is wanted.
     if let Err(error) = apt().arg("update").run() {
         eprintln!("xtask: {error:#}");
     }
-    apt().args(["install", "--yes", "--no-install-recommends"]).args(missing).run()
+    Ok(())
+}
+
+fn apt() -> Command {
+    let mut apt = as_root("env");
+    apt.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "-o", "DPkg::Lock::Timeout=300"]);
+    apt
 }
 
 /// The top of the checkout.

@@ -55,9 +55,10 @@ impl Task {
                 host::as_root(built.join("demo")).run()
             }
             Self::Test(Rest { args }) => {
-                host::install(&[host::GATEWAY_TOOLS, host::TEST_TOOLS, host::MONITORING_TOOLS].concat())?;
+                host::install(&[host::GATEWAY_TOOLS, host::TEST_TOOLS, host::HOST_TEST_TOOLS].concat())?;
+                let path = host::unpack(host::PROMETHEUS, &cargo::target_directory()?.join("tools"))?;
                 cargo::build(Profile::Dev, &["inplay"])?;
-                cargo::test_as_root(&args)
+                cargo::test_as_root(&args, &path)
             }
             Self::Bench(Rest { args }) => {
                 host::install(&[host::GATEWAY_TOOLS, host::BENCH_TOOLS].concat())?;

@@ -17,8 +17,8 @@ use clap::ValueEnum;
 use crate::host::{self, Run, tool};
 use crate::{cargo, package};
 
-/// The black-box tests that try something other than the kernel, with tools that the guest lacks.
-const HOST_TESTS: &[&str] = &["examples", "import", "monitor"];
+/// The black-box tests that try something other than the filter in the kernel.
+const HOST_TESTS: &[&str] = &["examples", "import", "monitor", "resolve"];
 
 /// The tests that need drivers which only the guest is sure to have. They are marked `#[ignore]`.
 const LINK_TESTS: &str = "vm_links";
