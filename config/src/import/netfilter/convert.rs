@@ -91,10 +91,9 @@ fn limits(ruleset: &Ruleset) -> FxHashSet<SourceId> {
     let is_limit = |test: &Test| matches!(test, Test::Limit(_));
     let fits = |rule: &Rule| {
         matches!(rule.target, Target::Accept)
-            && rule
-                .tests
-                .split_last()
-                .is_some_and(|(last, others)| is_limit(last) && !others.iter().any(is_limit))
+            && rule.tests.split_last().is_some_and(|(last, others)| {
+                matches!(last, Test::Limit(Some(_))) && !others.iter().any(is_limit)
+            })
     };
     let rules = || ruleset.chains.iter().flat_map(|chain| &chain.rules);
     let mut found: FxHashSet<SourceId> = rules().filter(|rule| fits(rule)).map(|rule| rule.source).collect();

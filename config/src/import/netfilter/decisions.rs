@@ -315,11 +315,15 @@ impl Budget {
     }
 }
 
+/// How many comparisons [`without_shadowed`] makes at most. It only tidies, so in a long list it does not
+/// look all the way back.
+pub fn shadow_cost(entries: usize) -> usize {
+    entries.saturating_mul(entries).min(4_000_000)
+}
+
 /// The same decisions without entries that an earlier one covers.
 pub fn without_shadowed(list: List) -> List {
-    // This only tidies, so it looks back no further than is cheap, and is not charged.
-    const WINDOW: usize = 4000;
-    let window = (WINDOW * WINDOW / list.len().max(1)).min(WINDOW);
+    let window = shadow_cost(list.len()) / list.len().max(1);
     let mut kept: List = Vec::new();
     for entry in list {
         if !kept.iter().rev().take(window).any(|earlier| earlier.region.covers(&entry.region)) {
@@ -354,11 +358,20 @@ pub fn folded(list: List, is_named: impl Fn(SourceId) -> bool) -> List {
     let mut left = &list[..];
     while let Some(first) = left.first() {
         let field = left.get(1).and_then(|second| first.region.sole_difference(&second.region));
-        let nameless = |entry: &Entry| !entry.trace.sources.iter().any(|source| is_named(*source));
+        let nameless = |a: &[SourceId], b: &[SourceId]| {
+            let differing =
+                a.iter().filter(|id| !b.contains(id)).chain(b.iter().filter(|id| !a.contains(id)));
+            a.len().max(b.len()) <= MIN_RUN && !differing.copied().any(&is_named)
+        };
         let alike = |entry: &&Entry| {
             let (a, b) = (&first.trace, &entry.trace);
             (entry.outcome, b.by_policy, &b.logs, b.limit) == (first.outcome, a.by_policy, &a.logs, a.limit)
-                && (a.sources == b.sources || (a.via == b.via && nameless(first) && nameless(entry)))
+                && match (a.sources == b.sources, a.via == b.via) {
+                    (true, true) => true,
+                    (true, false) => nameless(&a.via, &b.via),
+                    (false, true) => nameless(&a.sources, &b.sources),
+                    (false, false) => false,
+                }
                 && field.is_some()
                 && first.region.sole_difference(&entry.region) == field
         };

@@ -10,12 +10,12 @@ use crate::Error;
 use crate::policy::{Family, Interface};
 
 /// An item of `--local`: an address, a range or prefix of addresses, or `address/length` as `ip address`
-/// shows it, which is one address and the broadcast address of its subnet.
+/// shows it, which is one address and its subnet's broadcast address, or in IPv6 its routers' anycast.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Local {
     family: Family,
     own: Span,
-    broadcast: Option<u128>,
+    shared: Option<u128>,
 }
 
 impl FromStr for Local {
@@ -27,10 +27,11 @@ impl FromStr for Local {
         let (family, span) = parsed.ok_or("expected an address, such as 192.0.2.1 or 192.0.2.1/24")?;
         Ok(match text.split_once('/').and_then(|(address, _)| words::address(address)) {
             Some((_, address)) if address != span.0 => {
-                let broadcast = (family == Family::V4 && span.1 - span.0 > 1).then_some(span.1);
-                Self { family, own: (address, address), broadcast }
+                let shared =
+                    (span.1 - span.0 > 1).then_some(if family == Family::V4 { span.1 } else { span.0 });
+                Self { family, own: (address, address), shared }
             }
-            _ => Self { family, own: span, broadcast: None },
+            _ => Self { family, own: span, shared: None },
         })
     }
 }
@@ -109,7 +110,9 @@ pub struct Host {
     /// Complete only if `own` is known.
     pub broadcast: Values,
     pub multicast: Values,
+    /// Never forwarded, so a packet to one of these is for this host.
     pub link_local: Values,
+    anycast: Values,
     /// The destinations behind each choice of devices. `None` if no routes were given.
     egress: Option<BTreeMap<Vec<String>, Values>>,
 }
@@ -119,17 +122,25 @@ impl Host {
         let local = || local.iter().filter(|item| item.family == family);
         let prefix = |text| words::addresses(text).map(|(_, span)| span).into_iter().collect::<Values>();
         let (everyone, multicast, link_local) = match family {
-            Family::V4 => (vec![0, u32::MAX.into()], prefix("224.0.0.0/4"), Values::default()),
-            Family::V6 => (Vec::new(), prefix("ff00::/8"), prefix("fe80::/10")),
+            Family::V4 => (vec![0, u32::MAX.into()], prefix("224.0.0.0/4"), prefix("127.0.0.0/8")),
+            Family::V6 => (Vec::new(), prefix("ff00::/8"), prefix("fe80::/64")),
         };
         let own = Some(local().map(|item| item.own).collect::<Values>()).filter(|own| !own.is_empty());
-        let broadcast = Values::of(local().filter_map(|item| item.broadcast).chain(everyone));
-        Self { family, own, broadcast, multicast, link_local, egress: egress(family, routes) }
+        let shared = Values::of(local().filter_map(|item| item.shared).chain(everyone));
+        let (broadcast, anycast) =
+            if family == Family::V4 { (shared, Values::default()) } else { (Values::default(), shared) };
+        Self { family, own, broadcast, multicast, link_local, anycast, egress: egress(family, routes) }
     }
 
     /// The destinations that go to the input hook, if that is known.
     pub fn delivered(&self) -> Option<Values> {
-        Some(Values::union_of([self.own.as_ref()?, &self.broadcast, &self.multicast, &self.link_local]))
+        Some(Values::union_of([
+            self.own.as_ref()?,
+            &self.broadcast,
+            &self.multicast,
+            &self.link_local,
+            &self.anycast,
+        ]))
     }
 
     /// The destinations that surely leave by one of `items`, and those that may.

@@ -9,6 +9,7 @@ use super::values::Values;
 use super::{Error, Mode, Result, words};
 use crate::policy::{Family, Interface};
 
+const PERMISSIVE_LIMIT: &str = "a permissive policy leaves limits to the original";
 const FALLS_THROUGH: &str = "a limit carries over only on an accept rule whose excess is then dropped, \
     and that unfolds to one rule";
 const INVALID: &str = "inplay has no INVALID state: it checks neither TCP windows nor checksums, and knows \
@@ -230,7 +231,11 @@ impl<'a> Space<'a> {
                 found
             }
             Test::AddressType(field, kind) => self.address_type(region, *field, *kind, site),
-            Test::Limit(_) => maybe([region.clone()], FALLS_THROUGH),
+            Test::Limit(_) if self.mode == Mode::Permissive => maybe([region.clone()], PERMISSIVE_LIMIT),
+            Test::Limit(Some(_)) => maybe([region.clone()], FALLS_THROUGH),
+            Test::Limit(None) => {
+                maybe([region.clone()], "a limit must be a whole number of packets a second")
+            }
             Test::Unknown(reason) => pieces([region.clone()], &Certainty::Maybe(Some(reason.clone()))),
             Test::Not(test) => {
                 let found = self.tidied(self.narrow(region, test, site)?)?;

@@ -6,9 +6,12 @@ use super::decisions::{Entry, Lean, List, Outcome, Trace, assigned, closed};
 use super::narrow::{Site, Space};
 use super::region::{Field, Region, nat, state};
 use super::ruleset::{Base, ChainId, Destination, Hook, Rule, Ruleset, SourceId, Target, Test, priority};
-use super::unfold::{Change, Doubts, Limits, Unfolder, View, settled};
+use super::unfold::{Change, DNAT, Doubts, Limits, Unfolder, View, settled};
 use super::values::Values;
 use super::{Chain, Mode, Result};
+
+const SNAT: &str = "NAT gives the replies another destination before the rules see them, and the rules do \
+    not treat all replies alike";
 
 /// Which of the input and forward hooks judges a packet.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -186,7 +189,7 @@ impl Path<'_> {
     /// SNAT, and ICMP errors about any translated flow.
     fn with_replies(&mut self, mut list: List) -> Result<List> {
         let (space, all, lean) = (self.space, &self.space.all, self.space.lean());
-        for Replies { region, hosts, sources } in self.replies()? {
+        for Replies { region, hosts, sources, reason } in self.replies()? {
             let rewritten = |lean| {
                 let mut list = assigned(&list, Field::Nat, &Values::one(nat::REWRITTEN), all, lean);
                 for (field, values) in [(Field::To, &hosts), (Field::Dport, &all[Field::Dport])] {
@@ -198,8 +201,7 @@ impl Path<'_> {
             if alike(&untouched, &rewritten(Lean::Accept)?) && alike(&untouched, &rewritten(Lean::Drop)?) {
                 continue;
             }
-            let reason = "NAT gives the replies another destination before the rules see them, and the rules \
-                do not treat all replies alike";
+
             for source in &sources {
                 self.doubts.entry(*source).or_insert_with(|| reason.into());
             }
@@ -250,10 +252,10 @@ impl Path<'_> {
             .filter(|_| self.follows_replies())
             .and_then(|region| region.only(Field::In, &Values::union_of(&links)))
             .and_then(|region| region.only(Field::To, &Values::union_of(&outer)))
-            .map(|region| Replies { region, hosts: Values::union_of(&inner), sources: snat });
+            .map(|region| Replies { region, hosts: Values::union_of(&inner), sources: snat, reason: SNAT });
         let errors = (plain.only(Field::State, &Values::one(state::RELATED)))
             .filter(|_| !dnat.is_empty())
-            .map(|region| Replies { region, hosts: all[Field::To].clone(), sources: dnat });
+            .map(|region| Replies { region, hosts: all[Field::To].clone(), sources: dnat, reason: DNAT });
         Ok(to_snat.into_iter().chain(errors).collect())
     }
 }
@@ -263,6 +265,7 @@ struct Replies {
     region: Region,
     hosts: Values,
     sources: Vec<SourceId>,
+    reason: &'static str,
 }
 
 /// Whether two lists about the same packets plainly decide alike.

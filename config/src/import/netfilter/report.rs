@@ -36,7 +36,7 @@ pub enum Topic {
     /// A family for which the input has no rules.
     Unfiltered,
     Dhcp,
-    /// Rules that the input does not show.
+    /// Something that the input does not show, or that inplay does not see.
     Incomplete,
     /// Which of the input and forward chains the policy stands for.
     Chain,

@@ -80,7 +80,7 @@ pub mod priority {
     pub const MANGLE: i64 = -150;
     pub const DNAT: i64 = -100;
     pub const FILTER: i64 = 0;
-    pub const SECURITY: i64 = 150;
+    pub const SECURITY: i64 = 50;
     pub const SNAT: i64 = 100;
 }
 
@@ -107,7 +107,8 @@ pub enum Test {
     Original(Box<Test>),
     /// The type of the source or destination address.
     AddressType(Field, AddressType),
-    Limit(Limit),
+    /// Holds up to some rate: `None` if the policy language cannot give it.
+    Limit(Option<Limit>),
     Not(Box<Test>),
     /// All the tests of any one alternative.
     Any(Vec<Vec<Test>>),

@@ -9,7 +9,9 @@ use std::rc::Rc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::decisions::{Entry, Lean, List, MAX_RULES, Outcome, Trace, assigned, closed, folded};
+use super::decisions::{
+    Entry, Lean, List, MAX_RULES, Outcome, Trace, assigned, closed, folded, shadow_cost, without_shadowed,
+};
 use super::narrow::{Certainty, Piece, Site, Space};
 use super::region::{Field, Region, nat, state};
 use super::ruleset::{Base, ChainId, Destination, Reason, Rule, Ruleset, SourceId, Target, Test, conntrack};
@@ -18,6 +20,8 @@ use super::{Error, Result};
 
 /// How deep chains may nest. nftables allows 16.
 pub const MAX_DEPTH: usize = 100;
+
+pub const DNAT: &str = "DNAT: later rules see another destination than the one on the wire";
 
 /// The rules that could not be carried over exactly.
 pub type Doubts = BTreeMap<SourceId, Reason>;
@@ -139,7 +143,7 @@ impl Unfolder<'_> {
         let mut steps = Vec::new();
         for rule in &ruleset.chain(id).rules {
             let (tests, limit) = match rule.tests.split_last() {
-                Some((Test::Limit(limit), before)) if self.limits.carried.contains(&rule.source) => {
+                Some((Test::Limit(Some(limit)), before)) if self.limits.carried.contains(&rule.source) => {
                     (before, Some((rule.source, *limit)))
                 }
                 // inplay limits its own logging.
@@ -177,7 +181,13 @@ impl Unfolder<'_> {
                 self.space.budget.made(rest.len())?;
             }
         }
-        Ok(self.folded(closed(rest.into())))
+        let list = self.folded(closed(rest.into()));
+        // Chains that are called from several places would otherwise multiply.
+        if list.len() <= steps.len() + 1 {
+            return Ok(list);
+        }
+        self.space.budget.spend(shadow_cost(list.len()))?;
+        Ok(without_shadowed(list))
     }
 
     fn folded(&self, list: List) -> List {
@@ -205,7 +215,8 @@ impl Unfolder<'_> {
             (Target::Goto(id), _) => Step::Goto(self.called(*id, rule, depth)?),
             (Target::Return, _) => Step::Decide(Outcome::Return),
             (Target::Unknown(reason), _) => {
-                doubt(Certainty::Assumed(reason.clone()));
+                // This counts even if what follows agrees with the side that is taken here.
+                self.doubts.insert(rule.source, reason.clone());
                 Step::Decide(lean.outcome())
             }
             (Target::Notrack, View::Change(_, next)) => {
@@ -259,15 +270,14 @@ impl Unfolder<'_> {
     /// Of the packets that a DNAT rule matches, those that it rewrites. A packet of a known flow is
     /// rewritten if the flow began on this side, which inplay does not record.
     fn translatable(&self, pieces: Vec<Piece>) -> Vec<Piece> {
-        let reason = "DNAT: later rules see another destination than the one on the wire";
         let mut found = Vec::new();
         for piece in pieces {
             let Some(region) = piece.region.only(Field::Nat, &Values::one(nat::NONE)) else { continue };
-            let certainty = Certainty::Assumed(reason.into()).and(&piece.certainty);
+            let certainty = Certainty::Assumed(DNAT.into()).and(&piece.certainty);
             let first = self.space.opening(&region).into_iter();
             found.extend(first.map(|region| Piece { region, certainty: certainty.clone() }));
             let later = region.only(Field::State, &Values::one(state::ESTABLISHED));
-            found.extend(later.map(|region| Piece { region, certainty: Certainty::maybe(reason) }));
+            found.extend(later.map(|region| Piece { region, certainty: Certainty::maybe(DNAT) }));
         }
         found
     }
@@ -341,13 +351,13 @@ impl Unfolder<'_> {
     /// Marks the decisions that follow a LOG rule, as far as that takes only a few more entries.
     fn log(&self, region: &Region, source: SourceId, rest: &mut VecDeque<Entry>) -> Result<()> {
         const MOST_COPIES: usize = 4;
-        self.space.budget.spend(rest.len())?;
         let copies = self.space.budget.restrict(&*rest, region)?;
         let is_inside = |entry: &Entry| region.covers(&entry.region);
-        let met = rest.iter().filter(|entry| entry.region.meets(region)).take(copies.len());
-        if met.clone().all(is_inside) {
+        let met = rest.iter().filter(|entry| entry.region.meets(region));
+        if met.take(copies.len()).all(is_inside) {
             rest.iter_mut()
                 .filter(|entry| is_inside(entry))
+                .take(copies.len())
                 .for_each(|entry| entry.trace = entry.trace.logged(&[source]));
         } else if copies.len() <= MOST_COPIES && copies.iter().all(|entry| entry.trace.limit.is_none()) {
             for entry in copies.into_iter().rev() {

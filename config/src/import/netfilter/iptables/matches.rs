@@ -73,7 +73,7 @@ pub fn tests(module: &str, options: &[&Argument], context: &Context) -> Vec<Test
         "recent" if find("--set").is_some_and(|set| !set.negated) => Vec::new(),
         "recent" => vec![Test::unknown("`-m recent`: it depends on the packets that came before")],
         "limit" | "hashlimit" => {
-            let reason = "only a limit of whole packets a second, for all or for each source, carries over";
+            let reason = "only a limit of up to so many packets, for all or for each source, carries over";
             vec![limit(module, options, context).unwrap_or_else(|| Test::unknown(reason))]
         }
         _ => {
@@ -230,6 +230,10 @@ fn limit(module: &str, options: &[&Argument], context: &Context) -> Option<Test>
         }
     }
     let (count, unit) = rate.split_once('/').unwrap_or((rate, "second"));
-    words::limit(words::number(count, u32::MAX.into())?, words::seconds(unit)?, burst, per_source)
-        .map(Test::Limit)
+    Some(Test::Limit(words::limit(
+        words::number(count, u32::MAX.into())?,
+        words::seconds(unit)?,
+        burst,
+        per_source,
+    )))
 }

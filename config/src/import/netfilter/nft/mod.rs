@@ -53,7 +53,8 @@ struct Reader<'a> {
 pub fn read(listings: &[Listing]) -> Result<Ruleset, Error> {
     let mut ruleset = Ruleset::default();
     for listing in listings {
-        let refuse = |message: String| Error::new(message).in_file(&listing.json.path);
+        let refuse =
+            |message: String| Error::new(crate::text::printable(&message)).in_file(&listing.json.path);
         let json: Json = serde_json::from_str(&listing.json.text)
             .map_err(|error| refuse(format!("this is not JSON: {error}")))?;
         let items = json["nftables"]
@@ -176,6 +177,10 @@ impl<'a> Reader<'a> {
         let key = (table.clone(), name.to_owned());
         let heading = self.written.chains.get(&key).and_then(|chain| chain.heading.clone());
         let place = heading.unwrap_or_else(|| self.place(format!("chain {} {} {name}", table.0, table.1)));
+        if ["netdev", "bridge", "arp"].contains(&table.0.as_str()) && chain.get("hook").is_some() {
+            let text = "this chain also sees frames that are not IP, all of which inplay lets pass";
+            self.ruleset.note(Topic::Incomplete, text, vec![place.clone()]);
+        }
         let source = self.ruleset.add_source(place, None);
         let base = chain.get("hook").map(|_| self.base(chain, &key)).transpose()?;
         let id = self.ruleset.add_chain(source, base);

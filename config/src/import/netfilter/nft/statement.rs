@@ -111,12 +111,9 @@ fn limit(body: &Json, per_source: bool) -> Test {
         (is_packets && body["inv"] != true).then_some(())?;
         let burst = body["burst"].as_u64().filter(|burst| *burst > 0).unwrap_or(5);
         let seconds = words::seconds(body["per"].as_str()?)?;
-        words::limit(body["rate"].as_u64()?.into(), seconds, burst.into(), per_source)
+        Some(words::limit(body["rate"].as_u64()?.into(), seconds, burst.into(), per_source))
     };
-    read().map_or_else(
-        || Test::unknown("only a limit of up to some whole packets a second carries over"),
-        Test::Limit,
-    )
+    read().map_or_else(|| Test::unknown("only a limit of up to so many packets carries over"), Test::Limit)
 }
 
 fn mangle(key: &Json) -> Target {
