@@ -1,5 +1,6 @@
 //! `inplay-bench run`: the sections of the benchmark, and what they share.
 
+mod analysis;
 mod costs;
 mod load;
 mod lookup;
@@ -55,6 +56,8 @@ enum Section {
     Throughput,
     /// Reloads, peak memory, a million rules and an exploding policy
     Load,
+    /// `expect`, `lint`, `diff` and `minimize`
+    Analysis,
 }
 
 /// What every section works with.
@@ -110,6 +113,7 @@ pub fn run(options: &Options) -> Result<()> {
             Section::Scaling => scaling::run,
             Section::Throughput => throughput::run,
             Section::Load => load::run,
+            Section::Analysis => analysis::run,
         };
         report.attempt(format_args!("{section:?}"), |report| run(&bench, report));
     }

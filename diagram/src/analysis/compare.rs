@@ -131,30 +131,23 @@ impl<'v, 'a> Comparison<'v, 'a> {
         };
         let end = winners[0].max(winners[1]);
         let mut rivals = view.meeting(&region, 0..end, |at| ahead(at).is_some(), effort)?;
-        loop {
-            let before = rivals.len();
-            let mut left = Vec::new();
-            for rival in rivals {
-                effort.spend(region.len())?;
-                if let Some(rival) = view.blocker(&region, rival.rule, effort)?
-                    && !cut_out(&mut region, &rival, effort)?
+        // Cutting one rival out may leave another with nothing to take, or with a part that can be cut out.
+        let mut is_settled = false;
+        while !std::mem::replace(&mut is_settled, true) {
+            for rival in std::mem::take(&mut rivals) {
+                let Some(taken) = view.narrow(&region, rival.predicate, effort)? else { continue };
+                if let Outcome::Escapes(_) = view.escape(&taken, 0, |_| false, effort)?
+                    && let Some(rival) = view.blocker(&region, rival.rule, effort)?
                 {
-                    left.push(rival);
+                    if cut_out(&mut region, &rival, effort)? {
+                        is_settled = false;
+                    } else {
+                        rivals.push(rival);
+                    }
                 }
             }
-            rivals = left;
-            if rivals.len() == before {
-                break;
-            }
         }
-        let mut except = Vec::new();
-        for rival in rivals {
-            if let Some(part) = view.narrow(&region, rival.predicate, effort)?
-                && let Outcome::Escapes(_) = view.escape(&part, 0, |_| false, effort)?
-            {
-                except.extend(ahead(rival.rule));
-            }
-        }
+        let mut except: Vec<_> = rivals.iter().filter_map(|rival| ahead(rival.rule)).collect();
         except.sort_unstable();
         except.dedup();
 
