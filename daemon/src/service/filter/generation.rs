@@ -114,12 +114,21 @@ impl Loaded {
 
     pub fn anticipate(&mut self, standing: &Standing) -> Result<()> {
         let is_pending = standing.interfaces.iter().any(|it| it.state == InterfaceState::Pending);
-        if is_pending || self.settings.interfaces.iter().any(|name| name.is_glob()) {
-            let may_use_xdp =
-                self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
-            let hooks =
-                [(Hook::Ingress, true), (Hook::Native, may_use_xdp), (Hook::Egress, self.needs.flows)];
-            for (hook, _) in hooks.into_iter().filter(|(_, is_possible)| *is_possible) {
+        let may_appear = is_pending || self.settings.interfaces.iter().any(|name| name.is_glob());
+        self.verify([Hook::Egress, Hook::Ingress, Hook::Native].into_iter().filter(|_| may_appear))
+    }
+
+    /// Has the kernel verify the programs for those of `hooks` that this generation can use.
+    pub fn verify(&mut self, hooks: impl IntoIterator<Item = Hook>) -> Result<()> {
+        let may_use_xdp =
+            self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
+        for hook in hooks {
+            let is_usable = match hook {
+                Hook::Egress => self.needs.flows,
+                Hook::Ingress => true,
+                Hook::Native | Hook::Generic => may_use_xdp,
+            };
+            if is_usable {
                 self.program(hook)?;
             }
         }

@@ -14,6 +14,7 @@ use inplay_config::settings::Settings;
 use rustc_hash::FxHashSet;
 
 use super::board::{Board, FilterNotice};
+use super::bpf::Hook;
 use super::ledger::GenerationId;
 use super::links::{Links, Occasion, Standing};
 use super::pins::{self, Pins};
@@ -42,14 +43,17 @@ pub struct Builder {
     pins: Arc<Pins>,
     board: Arc<Board>,
     flows: Option<Arc<FlowTable>>,
+    /// The hooks in use, whose programs the next generation is likely to need.
+    hooks: BTreeSet<Hook>,
 }
 
 impl Builder {
     pub fn build(self, id: GenerationId, compiled: &Compiled, settings: &Settings) -> Result<Loaded> {
         let flows = flows::table_for(compiled, settings, self.flows, &self.pins.flows())?;
         let directory = self.pins.generation(id);
-        Loaded::new(id, compiled, settings, flows, &directory, self.board)
-            .inspect_err(|_| drop(pins::remove(&directory)))
+        let loaded = Loaded::new(id, compiled, settings, flows, &directory, self.board);
+        let verified = loaded.and_then(|mut loaded| loaded.verify(self.hooks).map(|()| loaded));
+        verified.inspect_err(|_| drop(pins::remove(&directory)))
     }
 }
 
@@ -113,7 +117,12 @@ impl Filter {
     }
 
     pub fn builder(&self) -> Builder {
-        Builder { pins: self.pins.clone(), board: self.board.clone(), flows: self.flows.clone() }
+        Builder {
+            pins: self.pins.clone(),
+            board: self.board.clone(),
+            flows: self.flows.clone(),
+            hooks: self.links.hooks().collect(),
+        }
     }
 
     /// Puts `next` on the interfaces. On failure they all have what they had.

@@ -113,6 +113,14 @@ impl Links {
         self.attachments.is_empty()
     }
 
+    /// The hooks on which this daemon has placed interfaces, or records their flows.
+    pub fn hooks(&self) -> impl Iterator<Item = Hook> {
+        self.attachments
+            .keys()
+            .filter(|site| self.placements.contains_key(&site.interface))
+            .map(|site| site.hook)
+    }
+
     pub fn runs(&self, program: ProgramId) -> bool {
         self.attachments.values().any(|it| it.program.as_ref().is_some_and(|ours| ours.id() == program))
     }
