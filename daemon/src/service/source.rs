@@ -45,9 +45,12 @@ impl From<inplay_config::Error> for LoadError {
 }
 
 impl LoadError {
+    /// For the status and the log.
     pub fn brief(&self) -> String {
         match self {
-            Self::Input(report) | Self::Finding(report) => report.to_string(),
+            Self::Input(report) | Self::Finding(report) => {
+                report.to_string().lines().map(str::trim).collect::<Vec<_>>().join("; ")
+            }
             Self::Barred(path) => format!(
                 "{} was reverted or left unconfirmed, so a start does not load it; change it, or load it on \
                  purpose with `inplay reload` or --confirm-within",

@@ -128,7 +128,7 @@ fn a_refused_reload_says_why_and_changes_nothing() {
         ("default accept\nacept proto udp\n", "did you mean `accept`"),
         ("default accept\nset gone = file \"gone.txt\"\ndrop from @gone\n", "gone.txt"),
         ("default accept\nexpect drop proto udp dport 2\n", "expect"),
-        ("default via 192.0.2.1\n", "routing table"),
+        ("default via \"192.0.2.1\"\n", "routing table"),
     ] {
         daemon.write_policy(policy);
         refused(reason);
