@@ -204,7 +204,7 @@ impl<'a> Builder<'a> {
         if !is_reached {
             edges[cut.slots] = edges[0];
         }
-        Ok(self.nodes.index(cut.index(), &edges))
+        Ok(self.nodes.index(cut.lane.word, cut.index(), &edges))
     }
 
     /// Drops the rules that cannot win here because one of the first matches all of their packets.

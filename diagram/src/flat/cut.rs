@@ -18,7 +18,7 @@ pub struct Cut {
     pub axis: AxisId,
     /// The values that reach the node.
     cell: Interval,
-    lane: Lane,
+    pub lane: Lane,
     /// The position in a value of the lane's lowest bit.
     below: u32,
     /// A slot is `1 << shift` values wide.
@@ -119,7 +119,7 @@ impl Cut {
         let raise = 63 - self.lane.shift - self.lane.bits;
         let low = self.lane.place(((self.first << self.shift) >> self.below) as u64) << raise;
         let shift = (self.shift - self.below) as u8 + self.lane.shift + raise;
-        Index { low, slots: self.slots as u32, word: self.lane.word, raise, shift, reserved: 0 }
+        Index { low, slots: self.slots as u32, raise, shift, reserved: 0 }
     }
 
     fn reach(&self, interval: &Interval) -> Reach {

@@ -103,3 +103,57 @@ fn ordered(policies: &[Rules], mut left: Allowance) -> Result<Vec<Vec<Diagram>>,
         |rules| Builder::new(rules, Style::Ordered, Split::new(rules, u32::MAX), &mut left).build(&rules.all);
     policies.iter().map(|rules| Ok(vec![build(rules)?.0])).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use inplay_common::key::{Key, Lane};
+    use inplay_common::table::Leaf;
+
+    use super::super::{Source, Table};
+    use super::*;
+    use crate::size::Gate;
+    use crate::{Domain, FieldId, Interval, Policy, Predicate, Rule};
+
+    const LANES: [&[Lane]; 3] = [
+        &[Lane { word: 0, shift: 4, bits: 16 }],
+        &[Lane { word: 0, shift: 21, bits: 16 }],
+        &[Lane { word: 1, shift: 4, bits: 6 }, Lane { word: 2, shift: 4, bits: 10 }],
+    ];
+
+    /// Admission by the bound or by a sweep rests on this.
+    #[test]
+    fn the_ordered_diagram_is_right_and_fits_in_the_bytes_projected_for_its_leaves() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        for _ in 0..200 {
+            let count = rng.u32(1..12);
+            let mut rule = |decision| {
+                let mut predicate = Predicate::default();
+                for field in 0..rng.usize(1..=3) {
+                    let (low, width) = (rng.u128(..=0xffff), rng.u128(..=0xffff) >> rng.u8(..16));
+                    let interval = Interval::new(low, (low + width).min(0xffff));
+                    predicate = predicate.and(FieldId((field + decision as usize) % 3), interval.into()).unwrap();
+                }
+                Rule { predicate, decision }
+            };
+            let rules = (0..count).map(&mut rule).collect();
+            let policy = Policy { fields: vec![Domain { max: 0xffff }; 3], rules, default: count };
+            let gate = Gate::new(&policy);
+            let source = Source { policy: &policy, lanes: LANES.into(), order: &gate.order(), rare: false };
+            let bytes = gate.leaves().unwrap() as usize * source.bytes_per_leaf() as usize;
+
+            let policies = [Rules::new(&source, |rule| Leaf::new(*rule)).unwrap()];
+            let diagrams = ordered(&policies, Allowance { bytes, work: usize::MAX }).unwrap();
+            let table = Table::join(&policies, diagrams).unwrap();
+            for rule in policy.rules.iter().cycle().take(100) {
+                let mut packet = [0; 3].map(|_| rng.u128(..=0xffff));
+                for (field, set) in rule.predicate.conditions() {
+                    let Interval { low, high } = set.intervals()[0];
+                    packet[field.0] = [low, high, low.saturating_sub(1), (high + 1).min(0xffff)][rng.usize(..4)];
+                }
+                let mut key = Key::default();
+                LANES.iter().zip(packet).for_each(|(lanes, value)| key.set_lanes(lanes, value));
+                assert_eq!(table.lookup(0, &key).leaf.value(), *policy.resolve(&packet));
+            }
+        }
+    }
+}
