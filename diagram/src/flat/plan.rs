@@ -131,7 +131,8 @@ mod tests {
                 for field in 0..rng.usize(1..=3) {
                     let (low, width) = (rng.u128(..=0xffff), rng.u128(..=0xffff) >> rng.u8(..16));
                     let interval = Interval::new(low, (low + width).min(0xffff));
-                    predicate = predicate.and(FieldId((field + decision as usize) % 3), interval.into()).unwrap();
+                    predicate =
+                        predicate.and(FieldId((field + decision as usize) % 3), interval.into()).unwrap();
                 }
                 Rule { predicate, decision }
             };
@@ -148,7 +149,8 @@ mod tests {
                 let mut packet = [0; 3].map(|_| rng.u128(..=0xffff));
                 for (field, set) in rule.predicate.conditions() {
                     let Interval { low, high } = set.intervals()[0];
-                    packet[field.0] = [low, high, low.saturating_sub(1), (high + 1).min(0xffff)][rng.usize(..4)];
+                    packet[field.0] =
+                        [low, high, low.saturating_sub(1), (high + 1).min(0xffff)][rng.usize(..4)];
                 }
                 let mut key = Key::default();
                 LANES.iter().zip(packet).for_each(|(lanes, value)| key.set_lanes(lanes, value));
