@@ -16,7 +16,7 @@ use super::split::Split;
 use super::{Resource, TooLarge};
 use crate::Interval;
 
-/// The longest run of test nodes that ends a path.
+/// The longest run of test nodes that is weighed against a cut.
 const MAX_TESTS: usize = 8;
 /// How many of the first rules in play are tried as hiding a later one.
 const HIDERS: usize = 8;

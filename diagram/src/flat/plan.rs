@@ -22,18 +22,21 @@ pub fn knob(name: &str, default: usize) -> usize {
 }
 
 const THRIFTY: Style = Style::Greedy { density: 1, tests: 4 };
+/// For rules that overlap too much to be parted.
+const TANGLED: Style = Style::Greedy { density: 1, tests: 20 };
 
 /// The diagrams of each policy, in `room` bytes for all of them.
 pub fn build_all(policies: &[Rules], room: usize) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     let weight: usize = policies.iter().map(|rules| rules.total_weight(&rules.all)).sum();
-    let work = (8 << 20) + 300 * weight + room / 4;
-    let fast = |rules: &Rules| if rules.rare { THRIFTY } else { fast_style(rules) };
-    let refusal = match greedy(policies, Allowance { bytes: room, work }, fast) {
-        Ok(diagrams) => return Ok(diagrams),
-        Err(refusal) => refusal,
-    };
-    let retry = Allowance { bytes: room, work: work / 4 };
-    greedy(policies, retry, |_| THRIFTY).or_else(|_| ordered(policies, retry)).map_err(|_| refusal)
+    let usual = Allowance { bytes: room, work: (4 << 20) + 200 * weight };
+    let utmost = Allowance { work: usual.work + room / 6, ..usual };
+    greedy(policies, usual, |rules| if rules.rare { THRIFTY } else { fast_style(rules) })
+        .or_else(|_| greedy(policies, usual, |_| THRIFTY))
+        .or_else(|_| in_shares(policies, MAX_DIAGRAMS, TANGLED, utmost))
+        .or_else(|refusal| {
+            in_shares(policies, 1, Style::Ordered, Allowance { work: utmost.work / 4, ..usual })
+                .map_err(|_| refusal)
+        })
 }
 
 /// Small policies fit in cache anyway, so they get more slots.
@@ -98,10 +101,19 @@ fn evicting(
     Ok((diagrams, rest))
 }
 
-fn ordered(policies: &[Rules], mut left: Allowance) -> Result<Vec<Vec<Diagram>>, TooLarge> {
+/// Gives each of up to `count` diagrams an equal run of the rules.
+fn in_shares(
+    policies: &[Rules],
+    count: usize,
+    style: Style,
+    mut left: Allowance,
+) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     let mut build =
-        |rules| Builder::new(rules, Style::Ordered, Split::new(rules, u32::MAX), &mut left).build(&rules.all);
-    policies.iter().map(|rules| Ok(vec![build(rules)?.0])).collect()
+        |rules, share| Ok(Builder::new(rules, style, Split::new(rules, u32::MAX), &mut left).build(share)?.0);
+    let diagrams = policies.iter().map(|rules| {
+        rules.all.chunks(rules.all.len().div_ceil(count).max(1)).map(|share| build(rules, share)).collect()
+    });
+    diagrams.collect()
 }
 
 #[cfg(test)]
@@ -143,7 +155,8 @@ mod tests {
             let bytes = gate.leaves().unwrap() as usize * source.bytes_per_leaf() as usize;
 
             let policies = [Rules::new(&source, |rule| Leaf::new(*rule)).unwrap()];
-            let diagrams = ordered(&policies, Allowance { bytes, work: usize::MAX }).unwrap();
+            let diagrams =
+                in_shares(&policies, 1, Style::Ordered, Allowance { bytes, work: usize::MAX }).unwrap();
             let table = Table::join(&policies, diagrams).unwrap();
             for rule in policy.rules.iter().cycle().take(100) {
                 let mut packet = [0; 3].map(|_| rng.u128(..=0xffff));
