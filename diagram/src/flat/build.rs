@@ -176,7 +176,7 @@ impl<'a> Builder<'a> {
         }
         let (cost, mut cut) = best.expect("some rule is open");
         if let Some(run) = self.run_of_tests(&in_play[..open], MAX_TESTS)
-            && 0.3 + super::plan::knob("RUN", 70) as f32 / 100.0 * run.nodes as f32 <= 1.0 + cost
+            && run.expected_steps() <= 1.0 + cost
         {
             return Ok(self.tests(&run, otherwise));
         }
@@ -299,4 +299,11 @@ impl<'a> Builder<'a> {
 struct Run {
     boxes: SmallVec<[(Bounds, Leaf); 2]>,
     nodes: usize,
+}
+
+impl Run {
+    /// Between a packet that matches a box picked at random and one that matches none.
+    fn expected_steps(&self) -> f32 {
+        0.3 + 0.7 * self.nodes as f32
+    }
 }

@@ -12,15 +12,15 @@ use super::build::{Allowance, Builder, Diagram, Style};
 use super::rules::{InPlay, Rules};
 use super::split::Split;
 
-pub fn knob(name: &str, default: usize) -> usize {
-    static K: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
-            .collect()
-    });
-    K.iter().find(|(k, _)| k == name).map_or(default, |k| k.1)
-}
+/// The copies of a rule that the first diagram tolerates. Each later one tolerates twice as many.
+const COPIES: usize = 16;
+/// Further copies, shared among a diagram's rules, so that a small policy needs only one diagram.
+const SPARE_COPIES: usize = 20_000;
+/// The weight up to which a table fits in cache even with many slots.
+const SMALL: usize = 20_000;
 
+const ROOMY: Style = Style::Greedy { density: 8, tests: 2 };
+const COMPACT: Style = Style::Greedy { density: 3, tests: 2 };
 const THRIFTY: Style = Style::Greedy { density: 1, tests: 4 };
 /// For rules that overlap too much to be parted.
 const TANGLED: Style = Style::Greedy { density: 1, tests: 20 };
@@ -30,7 +30,7 @@ pub fn build_all(policies: &[Rules], room: usize) -> Result<Vec<Vec<Diagram>>, T
     let weight: usize = policies.iter().map(|rules| rules.total_weight(&rules.all)).sum();
     let usual = Allowance { bytes: room, work: (4 << 20) + 200 * weight };
     let utmost = Allowance { work: usual.work + room / 6, ..usual };
-    greedy(policies, usual, |rules| if rules.rare { THRIFTY } else { fast_style(rules) })
+    greedy(policies, usual, fastest)
         .or_else(|_| greedy(policies, usual, |_| THRIFTY))
         .or_else(|_| in_shares(policies, MAX_DIAGRAMS, TANGLED, utmost))
         .or_else(|refusal| {
@@ -39,11 +39,12 @@ pub fn build_all(policies: &[Rules], room: usize) -> Result<Vec<Vec<Diagram>>, T
         })
 }
 
-/// Small policies fit in cache anyway, so they get more slots.
-fn fast_style(rules: &Rules) -> Style {
-    let density =
-        if rules.total_weight(&rules.all) < knob("SMALL", 20_000) { knob("DS", 8) } else { knob("DL", 3) };
-    Style::Greedy { density, tests: knob("TESTS", 2) }
+fn fastest(rules: &Rules) -> Style {
+    match rules.total_weight(&rules.all) {
+        _ if rules.rare => THRIFTY,
+        ..SMALL => ROOMY,
+        _ => COMPACT,
+    }
 }
 
 fn greedy(
@@ -86,9 +87,7 @@ fn evicting(
         if rest.is_empty() {
             break;
         }
-        // Few rules can afford many copies each.
-        let copies = (knob("COPY", 16) << (round * knob("STEP", 1)))
-            + knob("FLOOR", 20_000) / rules.total_weight(&rest);
+        let copies = (COPIES << round) + SPARE_COPIES / rules.total_weight(&rest);
         let (diagram, evicted) =
             Builder::new(rules, style, Split::new(rules, copies as u32), &mut left).build(&rest)?;
         if diagram.rules.is_empty() {
