@@ -322,13 +322,15 @@ fn read<const N: usize>(
     if offset + N as u32 > end {
         return Err(cut);
     }
-    let mut bytes = Bytes([0; N]);
+    let mut bytes = Bytes([0; N], [0; 8]);
     if frame.read(offset, &mut bytes.0) { Ok(bytes) } else { Err(Unjudged::Unreadable) }
 }
 
 /// A copy of a header, aligned so that eBPF can load whole words from it. Offsets are constants.
+///
+/// Zeros follow it, since the compiler may widen a load and Linux 6.1 refuses to read unwritten stack.
 #[repr(C, align(8))]
-struct Bytes<const N: usize>([u8; N]);
+struct Bytes<const N: usize>([u8; N], [u8; 8]);
 
 impl<const N: usize> Bytes<N> {
     #[inline(always)]

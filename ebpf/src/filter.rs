@@ -87,22 +87,32 @@ fn state_from(number: u32) -> State {
 #[inline(always)]
 pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
     let slot = read::slot(hook);
-    let judged = judge(hook, slot, decided, packet);
     let Some(tally) = Tally::of_this_cpu() else { return H::DROP };
-    let decision = match judged {
-        Ok(decision) => decision,
-        Err(unjudged) => {
-            let count = Count::one(hook.size());
-            let Unjudged::Dropped(reason) = unjudged else {
-                tally.link(slot, Fate::NotIp, count);
-                return H::PASS;
-            };
-            tally.drop(reason, count);
-            tally.link(slot, Fate::Dropped, count);
-            return H::DROP;
-        }
+    let refuse = #[inline(always)]
+    |reason| {
+        let count = Count::one(hook.size());
+        tally.drop(reason, count);
+        tally.link(slot, Fate::Dropped, count);
+        H::DROP
     };
+    match read::read(hook, read::entry(slot).device().is_ethernet(), packet) {
+        Ok(()) => {}
+        Err(Unjudged::Dropped(reason)) => return refuse(reason),
+        Err(Unjudged::Unreadable) => return refuse(DropReason::Internal),
+        Err(Unjudged::NotIp) => {
+            tally.link(slot, Fate::NotIp, Count::one(hook.size()));
+            return H::PASS;
+        }
+    }
+    if linked::fields().contains(Field::Interface) && slot == LinkSlot::UNKNOWN {
+        return refuse(DropReason::UnknownInterface);
+    }
+    let decided = judge(hook, slot, decided, packet);
+    if decided == UNDECIDED {
+        return refuse(DropReason::Internal);
+    }
 
+    let decision = decision(decided);
     let count = packet.count();
     if decision.is_lenient() {
         tally.event(Event::LaterFragmentAccepted, count);
@@ -133,36 +143,21 @@ pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
     }
 }
 
+/// The value of the winning leaf, or [`UNDECIDED`]. The flows are asked only if a rule with `state` would win.
 #[inline(always)]
-fn judge(
-    hook: impl Hook,
-    slot: LinkSlot,
-    mut decided: u32,
-    packet: &mut Packet,
-) -> Result<Decision, Unjudged> {
-    let device = read::entry(slot).device();
-    read::read(hook, device.is_ethernet(), packet)?;
-    if linked::fields().contains(Field::Interface) && slot == LinkSlot::UNKNOWN {
-        return Err(Unjudged::Dropped(DropReason::UnknownInterface));
-    }
+fn judge(hook: impl Hook, slot: LinkSlot, mut decided: u32, packet: &Packet) -> u32 {
+    let interface = || read::entry(slot).device().interface().into();
     if decided == UNDECIDED {
-        decided = decide(packet, device.interface().into(), State::Unknown as u32);
+        decided = decide(packet, interface(), State::Unknown as u32);
     }
-    let decision = checked(decided)?;
-    if linked::flow_buckets() == 0 || !decision.needs_state() {
-        return Ok(decision);
+    if linked::flow_buckets() == 0 || decided == UNDECIDED || !decision(decided).needs_state() {
+        return decided;
     }
     let state = hook.call_state(packet, slot.0);
-    if decision.holds_in(state_from(state)) {
-        return Ok(decision);
-    }
-    checked(decide(packet, device.interface().into(), state))
+    if decision(decided).holds_in(state_from(state)) { decided } else { decide(packet, interface(), state) }
 }
 
 #[inline(always)]
-fn checked(decided: u32) -> Result<Decision, Unjudged> {
-    if decided == UNDECIDED {
-        return Err(Unjudged::Dropped(DropReason::Internal));
-    }
-    Ok(Decision::from_leaf(Leaf::new(decided)))
+fn decision(decided: u32) -> Decision {
+    Decision::from_leaf(Leaf::new(decided))
 }

@@ -4,9 +4,12 @@
 //! Functions with an unmangled name are global to the verifier, which checks each once, whatever calls
 //! it. They take integers and pointers only, and must allow for null. The frames of a chain of calls
 //! share 512 bytes of stack.
+//!
+//! Linux 6.1 refuses a read of stack that was never written, and the compiler may spill and reload the
+//! unused payload of an `Option` or a `Result`. `cargo xtask vm` finds out.
 #![no_std]
 #![no_main]
-#![feature(asm_experimental_arch)]
+#![feature(asm_experimental_arch, stmt_expr_attributes)]
 
 mod filter;
 mod flows;
