@@ -78,16 +78,16 @@ impl Parser<'_> {
     fn file(&mut self, source: Source) -> Result<Outline, Error> {
         self.open.push(normalised(&source.path));
         let mut lexer = Lexer::new(&source);
+        if let Some(word) = rule_beyond_limit(&source.text) {
+            return Err(lexer.blame(word, too_many_rules()));
+        }
         let mut marks = Vec::new();
         loop {
             let word = lexer.next();
             if !word.is_empty() {
                 marks.extend(self.statement(&mut lexer, word)?);
                 if self.rules.len() + self.expectations.len() > RULES {
-                    return Err(lexer.blame(
-                        word,
-                        Error::new(format!("the policy has more than {RULES} rules, the limit")),
-                    ));
+                    return Err(lexer.blame(word, too_many_rules()));
                 }
                 let extra = lexer.next();
                 if !extra.is_empty() {
@@ -217,6 +217,19 @@ impl Parser<'_> {
         }
         Ok((token, Source { path: path.into(), text }))
     }
+}
+
+fn too_many_rules() -> Error {
+    Error::new(format!("the policy has more than {RULES} rules, the limit"))
+}
+
+/// The first word of the rule that is one too many. Counting is far cheaper than building all before it.
+fn rule_beyond_limit(text: &str) -> Option<Token<'_>> {
+    if text.len() < RULES * "drop\n".len() {
+        return None;
+    }
+    let first_words = text.lines().filter_map(|line| line.split_ascii_whitespace().next());
+    first_words.filter(|word| ACTIONS.iter().any(|action| action.eq_ignore_ascii_case(word))).nth(RULES)
 }
 
 fn action(lexer: &mut Lexer) -> Result<Action, Error> {

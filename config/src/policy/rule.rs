@@ -161,7 +161,9 @@ pub(super) fn rule(
             return Err(lexer.blame(word, error.with_help(help)));
         }
     }
-    rule.clauses = clauses.into_vec();
+    // A vector that grows by itself has room for four, which doubles the memory of a routing table.
+    rule.clauses.reserve_exact(clauses.len());
+    rule.clauses.extend(clauses);
     match contradiction(&rule.clauses) {
         Some(found) => {
             Err(lexer.blame(keywords[found.clause], Error::new(found.cause).with_help(found.help)))

@@ -65,7 +65,8 @@ pub fn parse<'a>(files: impl IntoIterator<Item = (&'a Path, &'a str)>) -> Result
         });
         let from = route.source.map(|source| Clause::From(Value::of([source])));
         let to = route.destination.map(|destination| Clause::To(Value::of([destination])));
-        let clauses = from.into_iter().chain(to).collect();
+        let mut clauses = Vec::with_capacity(1);
+        clauses.extend(from.into_iter().chain(to));
         rules.push(Rule { action, clauses, name: None, log: false, limit: None, origin });
     }
 
