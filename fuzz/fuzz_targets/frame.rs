@@ -12,7 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let parsed = frame::parse(&frame, link, tag);
         assert_ne!(parsed, Err(Unjudged::Unreadable), "it read beyond the frame");
         let Ok(packet) = parsed else { continue };
-        assert!(Field::ALL.iter().all(|field| packet.field(*field) <= field.max(packet.family)));
+        assert!(Field::ALL.into_iter().all(|field| packet.field(field) <= field.max(packet.family)));
 
         let unpadded = Captured::whole(&bytes[..packet.end as usize]);
         assert_eq!(frame::parse(&unpadded, link, tag), parsed, "padding was taken for packet");
