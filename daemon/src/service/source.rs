@@ -123,6 +123,11 @@ impl Invocation {
                 let error = inplay_config::Error::new("there is no interface to filter");
                 return Err(error.with_help("name one with --iface").into());
             }
+            // A policy that follows --iface is taken for one more interface.
+            (None, None) if !overrides.interfaces.is_empty() => {
+                let error = inplay_config::Error::new("there is no policy for these interfaces");
+                return Err(error.with_help("the policy comes first: inplay run POLICY --iface IF").into());
+            }
             (Some(policy), None) => (policy.clone(), false),
             _ => (absolute(locations.settings_file())?, true),
         };

@@ -88,6 +88,13 @@ fn a_start_that_fails_leaves_the_old_filter_and_borrows_no_other_policy() {
 }
 
 #[test]
+fn a_policy_and_interfaces_go_together() {
+    let site = Site::new();
+    assert_says(site.inplay("run my.rules", 2).stderr, "name one with --iface");
+    assert_says(site.inplay("run --iface wan0 my.rules", 2).stderr, "the policy comes first");
+}
+
+#[test]
 fn a_second_daemon_is_refused_whichever_place_it_shares() {
     let site = Site::new();
     let daemon = site.serve(&allowing(&[1]), &[]);

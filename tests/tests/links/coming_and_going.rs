@@ -1,3 +1,4 @@
+use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
 use inplay_tests::Packet;
@@ -95,34 +96,34 @@ fn a_glob_leaves_out_the_loopback_and_in_warns_of_unfiltered_names() {
 #[ignore = "a measurement for docs/interfaces.md; run it with --nocapture"]
 fn the_unfiltered_moment_of_a_new_interface() {
     let site = Site::new();
-    let daemon = site.serve(STATEFUL, "interfaces = ['tun0']");
-    let forbidden = Packet::udp("10.9.0.1:4000", "10.9.0.2:2").ip();
-    let dropped = |daemon: &Daemon| daemon.stats()["default"]["packets"].as_u64().unwrap();
-    let links = format!("/proc/{}/root/sys/fs/bpf/inplay/links", daemon.pid());
-    let mut moments: Vec<Duration> = Vec::new();
-    for turn in 1..=100 {
-        wait_for_state(&daemon, "tun0", "pending");
-        let mut listener = site.gateway.run(|| {
-            use nix::sys::socket::{AddressFamily, NetlinkAddr, SockFlag, SockType, bind, socket};
-            let socket = socket(AddressFamily::Netlink, SockType::Raw, SockFlag::SOCK_CLOEXEC, None).unwrap();
-            bind(std::os::fd::AsRawFd::as_raw_fd(&socket), &NetlinkAddr::new(0, libc::RTMGRP_LINK as u32))
-                .unwrap();
-            fs::File::from(socket)
-        });
-        let tun = std::thread::scope(|scope| {
-            let tun = scope.spawn(|| site.gateway.tun("tun0"));
-            assert!(std::io::Read::read(&mut listener, &mut [0; 8192]).unwrap() > 0);
-            let announced = Instant::now();
-            while fs::read_dir(&links).unwrap().count() < 2 {
-                assert!(announced.elapsed() < inplay_tests::patience());
-                std::thread::sleep(Duration::from_micros(50));
+    site.link("under");
+    site.gateway.address("lo", &["10.9.0.2/32"]);
+    let daemon = site.serve(STATEFUL, "interfaces = ['new0']");
+    let (sender, receiver) =
+        (site.peer.packet_socket("under"), site.gateway.run(|| UdpSocket::bind("10.9.0.2:2")).unwrap());
+    receiver.set_nonblocking(true).unwrap();
+    // Only the new interface takes frames for this address, and its filter drops them.
+    let forbidden =
+        Packet::udp("10.9.0.1:4000", "10.9.0.2:2").macs([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 9]).frame();
+    let moment = |_| {
+        wait_for_state(&daemon, "new0", "pending");
+        let mut arrivals = Vec::new();
+        std::thread::scope(|scope| {
+            let creating = scope.spawn(|| {
+                site.gateway.ip("link add new0 address 02:00:00:00:00:09 up link under type macvlan");
+                wait_for_state(&daemon, "new0", "attached");
+            });
+            while !creating.is_finished() {
+                sender.send(&forbidden);
+                arrivals.extend(receiver.recv(&mut [0; 16]).map(|_| Instant::now()));
+                std::thread::sleep(Duration::from_micros(20));
             }
-            moments.push(announced.elapsed());
-            tun.join().unwrap()
         });
-        tun.send(&forbidden);
-        assert_eq!(dropped(&daemon), turn);
-    }
+        site.gateway.ip("link del new0");
+        arrivals.first().zip(arrivals.last()).map_or(Duration::ZERO, |(first, last)| *last - *first)
+    };
+    let mut moments: Vec<Duration> = (0..100).map(moment).collect();
     moments.sort();
-    println!("median {:?}, longest {:?}", moments[50], moments[99]);
+    println!("median {:?}, ninth decile {:?}, longest {:?}", moments[50], moments[90], moments[99]);
+    assert!(moments[99] > Duration::ZERO, "no packet ever got through, so this measures nothing");
 }

@@ -46,13 +46,18 @@ impl<'a, T: Target> Work<'a, T> {
                 self.settle(device, assigned)?;
                 continue;
             }
-            if self.target.needs().flows {
-                let result = self.occupy(device, Hook::Egress).context("cannot record flows");
-                self.settle(device, result)?;
+            // Attaching at TC waits for a grace period, which an interface that has just come up must not
+            // spend unfiltered. On a load, flows are recorded before the policy asks for them.
+            let is_urgent = self.occasion == Occasion::Follow;
+            if !is_urgent {
+                self.record_flows(device)?;
             }
             let result = self.place(device, plan, before.get(&device.index));
             let result = result.map(|placement| drop(self.placements.insert(device.index, placement)));
             self.settle(device, result)?;
+            if is_urgent {
+                self.record_flows(device)?;
+            }
         }
         for (site, program) in self.programs.clone() {
             let result = self.transaction.swap(site, program);
@@ -61,6 +66,14 @@ impl<'a, T: Target> Work<'a, T> {
             }
         }
         Ok(())
+    }
+
+    fn record_flows(&mut self, device: &'a Device) -> Result<()> {
+        if !self.target.needs().flows {
+            return Ok(());
+        }
+        let result = self.occupy(device, Hook::Egress).context("cannot record flows");
+        self.settle(device, result)
     }
 
     /// Passes a failure on if the load can be refused, and otherwise notes it.

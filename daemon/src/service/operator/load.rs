@@ -62,7 +62,8 @@ impl Operator {
         let compiled = compiled?;
         let listener = self.reserve_metrics(&source, occasion)?;
         let id = self.ledger.next_generation(hold(filter).latest_generation());
-        let is_first_state = compiled.fields.contains(Field::State) && !hold(filter).has_flows();
+        let is_first_state =
+            compiled.fields.contains(Field::State) && !hold(filter).has_flows() && !self.is_boot();
         let builder = hold(filter).builder();
         let generation = builder.build(id, &compiled, &source.settings)?;
 
@@ -102,11 +103,15 @@ impl Operator {
         Ok(())
     }
 
+    /// Whether this is the service's first load, which nobody is watching.
+    fn is_boot(&self) -> bool {
+        self.notice.source.is_none() && self.tools.invocation.is_service()
+    }
+
     /// A taken port refuses a load, but not a revert or a boot, where it only becomes a problem.
     fn reserve_metrics(&self, source: &Source, occasion: Occasion) -> Result<Option<TcpListener>> {
-        let is_boot = self.notice.source.is_none() && self.tools.invocation.is_service();
         match self.tools.metrics.reserve(&source.settings.metrics) {
-            Err(_) if is_boot || occasion == Occasion::Restore => Ok(None),
+            Err(_) if self.is_boot() || occasion == Occasion::Restore => Ok(None),
             reserved => reserved,
         }
     }
