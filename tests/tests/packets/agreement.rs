@@ -1,0 +1,196 @@
+//! A linear scan of the written policy, the host's walk and both kernel filters pick the same rule.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+
+use fastrand::Rng;
+use inplay::compile::RuleId;
+use inplay::kernel::{Attachment, Count, Event, FlowTable, Hook, Options, Verdict};
+use inplay_common::decision::Rank;
+use inplay_common::field;
+use inplay_common::frame::{self, Captured, Link};
+use inplay_config::policy::{Action, Fragment, State};
+use inplay_tests::{Packet, ethernet, tagged};
+
+use crate::filter::{FILTERS, Filter};
+use crate::random::{self, CLAUSES};
+use crate::scan::{self, Facts, Winner};
+
+#[test]
+fn on_policies_with_every_clause() {
+    for seed in 0..6 {
+        agree(seed, 20 + 12 * seed as usize, &Vec::from_iter(0..CLAUSES), 1500);
+    }
+}
+
+/// The programs are specialised for the fields in use.
+#[test]
+fn on_policies_with_each_clause_beside_the_five_tuple() {
+    for kind in 5..CLAUSES {
+        agree(100 + kind as u64, 12, &[0, 1, 2, 3, 4, kind], 300);
+    }
+}
+
+/// These are split into several diagrams, and their lookups are long.
+#[test]
+fn on_large_five_tuple_policies() {
+    agree(200, 300, &[0, 1, 2, 3, 4], 3000);
+}
+
+fn agree(seed: u64, rules: usize, kinds: &[usize], packets: usize) {
+    let mut rng = Rng::with_seed(seed);
+    let policy = random::policy(&mut rng, rules, kinds);
+    let flows = FlowTable::create(16).unwrap();
+    let mut filter = Filter::of(policy.clone(), &Options::default(), Some(&flows));
+    let mut winners = HashSet::new();
+    for _ in 0..packets {
+        let mut facts = random::packet(&mut rng, &policy);
+        filter.arrive_on(&Attachment {
+            ethernet: facts.mac.is_some(),
+            ..Attachment::ethernet(facts.interface)
+        });
+        flows.flush(|_| true);
+        let frame = realise(&mut rng, &mut facts, &mut filter);
+        let winner = scan::winner(&policy, &facts);
+        let context = || format!("seed {seed}: {facts:?}\n{frame:02x?}\n{policy}");
+        assert_eq!(on_host(&filter, &frame, &facts), winner, "{}", context());
+
+        let (rank, action) = match winner {
+            Winner::Rule(index) | Winner::Lenient(index) => (index, &policy.rules[index].action),
+            Winner::Default => (rules, &policy.default),
+        };
+        let verdict = if *action == Action::Accept { Verdict::Pass } else { Verdict::Drop };
+        let counters = filter.generation.counters();
+        let counted = || match winner {
+            Winner::Lenient(_) => counters.events()[Event::LaterFragmentAccepted as usize].1,
+            _ => counters.rank(Rank(rank as u32)),
+        };
+        // A trial run at TC always has an Ethernet header.
+        for hook in FILTERS.into_iter().filter(|hook| facts.mac.is_some() || *hook == Hook::Xdp) {
+            let expected = (verdict, counted() + Count::one(facts.length));
+            assert_eq!((filter.run(hook, &frame).verdict, counted()), expected, "{hook}, {}", context());
+        }
+        winners.insert(rank);
+    }
+    assert!(winners.len() >= 4.max(rules / 8), "seed {seed} tests only {} rules", winners.len());
+}
+
+fn on_host(filter: &Filter, frame: &[u8], facts: &Facts) -> Winner {
+    let link = if facts.mac.is_some() { Link::Ethernet } else { Link::raw(frame[0]) };
+    let packet = frame::parse(&Captured::whole(frame), link, None).unwrap();
+    let state = match facts.state {
+        State::New => field::State::New,
+        State::Established => field::State::Established,
+        State::Related => field::State::Related,
+    };
+    let compiled = &filter.compiled;
+    let key = packet.key(compiled.fields, compiled.lowered.interfaces.id(facts.interface).0, state);
+    let (decision, _) = compiled.lookup(packet.class(), &key);
+    match compiled.lowered.rule(decision) {
+        RuleId::Rule(index) if decision.is_lenient() => Winner::Lenient(index),
+        RuleId::Rule(index) => Winner::Rule(index),
+        RuleId::Default => Winner::Default,
+    }
+}
+
+/// A frame with these facts, in any of its shapes, after sending what gives it its state. Facts that no
+/// such frame can have are corrected.
+fn realise(rng: &mut Rng, facts: &mut Facts, filter: &mut Filter) -> Vec<u8> {
+    let (remote, local) = (facts.source, facts.destination);
+    let is_ipv4 = remote.is_ipv4();
+    let is_error =
+        facts.is_icmp() && if is_ipv4 { matches!(facts.icmp.0, 3 | 4 | 11 | 12) } else { facts.icmp.0 < 128 };
+    let is_reply = facts.is_icmp() && facts.icmp.0 == if is_ipv4 { 0 } else { 129 };
+    facts.state = match facts.state {
+        State::Established | State::Related if is_error => State::Related,
+        State::Established | State::Related if is_reply || !facts.is_icmp() => State::Established,
+        _ => State::New,
+    };
+
+    // The bytes of ports, ICMP type and flags are in their places whatever the protocol.
+    let mut body = vec![0; 20];
+    body[..4].copy_from_slice([facts.ports.0.to_be_bytes(), facts.ports.1.to_be_bytes()].as_flattened());
+    (body[12], body[13]) = (0x50, facts.flags);
+    if facts.is_icmp() || !facts.has_ports() && rng.bool() {
+        (body[0], body[1]) = facts.icmp;
+    }
+    body.truncate(match facts.protocol {
+        6 => 20,
+        132 => 12,
+        _ if facts.length < 80 => 8,
+        _ => 20,
+    });
+    let (from, to) = (SocketAddr::new(local, facts.ports.1), SocketAddr::new(remote, facts.ports.0));
+    let sent = match facts.protocol {
+        6 => Packet::tcp(from, to),
+        132 => Packet::sctp(from, to),
+        _ if is_reply => Packet::icmp(local, remote, if is_ipv4 { 8 } else { 128 }, 0),
+        _ if facts.protocol == 17 || facts.is_icmp() => Packet::udp(from, to),
+        other => Packet::raw(local, remote, other),
+    };
+    if is_error {
+        body.truncate(8);
+        body.extend(sent.ip());
+    }
+    if facts.state != State::New {
+        let ip = sent.ip();
+        // Whatever the link, a flow is recorded the same.
+        filter.arrive_on(&Attachment::ethernet(facts.interface));
+        filter.send(&tagged(&sent.frame_around(&ip), 0x8100, facts.vlan));
+        filter.arrive_on(&Attachment {
+            ethernet: facts.mac.is_some(),
+            ..Attachment::ethernet(facts.interface)
+        });
+    }
+
+    let ip = wrap(rng, facts, body);
+    let Some(mac) = facts.mac else { return ip };
+    let source = mac.to_be_bytes()[2..].try_into().unwrap();
+    let mut frame = ethernet([2; 6], source, if is_ipv4 { 0x0800 } else { 0x86dd }, &ip);
+    let priority = rng.u16(..8) << 13;
+    let tags = match (facts.vlan, rng.u8(..8)) {
+        (0, 0) => vec![priority],
+        (0, _) => vec![],
+        (id, 0) => vec![priority, id],
+        (id, 1) => vec![id, rng.u16(..)],
+        (id, _) => vec![id | priority],
+    };
+    for tag in tags.into_iter().rev() {
+        frame = tagged(&frame, if rng.bool() { 0x8100 } else { 0x88a8 }, tag);
+    }
+    if rng.bool() {
+        frame.resize(frame.len().max(60), 0xff);
+    }
+    frame
+}
+
+/// Puts IP headers around `body`, and pads it to the packet's length if that is possible.
+fn wrap(rng: &mut Rng, facts: &mut Facts, mut body: Vec<u8>) -> Vec<u8> {
+    let is_ipv4 = facts.source.is_ipv4();
+    let place: u16 = match facts.fragment {
+        Fragment::None => 0,
+        Fragment::First => 1,
+        Fragment::Later => rng.u16(2..1 << 13) << 3 | rng.u16(..2),
+    };
+    let mut packet = Packet::raw(facts.source, facts.destination, facts.protocol);
+    if !is_ipv4 && place != 0 {
+        packet = Packet::raw(facts.source, facts.destination, 44);
+        body.splice(0..0, [[facts.protocol, 0], place.to_be_bytes(), [0; 2], [0; 2]].concat());
+    }
+    for _ in 0..if rng.u8(..4) == 0 { rng.usize(1..8) } else { 0 } {
+        packet = if is_ipv4 {
+            packet.options(&[1; 40][..4 * rng.usize(1..=10)])
+        } else {
+            packet.extension([0, 43, 44, 60][rng.usize(..4)])
+        };
+    }
+    let headers = packet.ip().len();
+    body.resize(body.len().max((facts.length as usize).saturating_sub(headers)), 0);
+    let mut ip = packet.ttl(facts.ttl).dscp(facts.dscp).payload(&body).ip();
+    if is_ipv4 {
+        let dont_fragment = rng.u16(..2) << 14;
+        ip[6..8].copy_from_slice(&(dont_fragment | (place & 1) << 13 | place >> 3).to_be_bytes());
+    }
+    facts.length = ip.len() as u32;
+    ip
+}

@@ -1,0 +1,204 @@
+//! Random policies that use every clause, and packets on the edges of their intervals.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use fastrand::Rng;
+use inplay_config::policy::{
+    Action, Addresses, Clause, Family, Flags, Fragment, IcmpType, Interface, Policy, Range, Rule, State,
+    Value, contradiction,
+};
+
+use crate::scan::Facts;
+
+pub const CLAUSES: usize = 17;
+const INTERFACES: [&str; 5] = ["wan0", "wan1", "wan", "lan0", "ppp12"];
+const PROTOCOLS: [u8; 9] = [6, 6, 6, 17, 17, 132, 1, 58, 47];
+const LONGEST: u32 = 1500;
+
+fn pick<T: Clone>(rng: &mut Rng, items: &[T]) -> T {
+    items[rng.usize(..items.len())].clone()
+}
+
+/// `kinds` are the numbers of the clauses to use.
+pub fn policy(rng: &mut Rng, rules: usize, kinds: &[usize]) -> Policy {
+    let mut policy = Policy::parse(pick(rng, &["default drop", "default accept"]), "random.rules").unwrap();
+    while policy.rules.len() < rules {
+        let mut kinds = kinds.to_vec();
+        rng.shuffle(&mut kinds);
+        // Early rules are narrower, so that later ones get their turn.
+        kinds.truncate(rng.usize(2..5) + usize::from(policy.rules.len() < rules / 2));
+        let clauses: Vec<_> = kinds.into_iter().map(|kind| clause(rng, kind)).collect();
+        if contradiction(&clauses).is_none() {
+            let action = pick(rng, &[Action::Accept, Action::Drop]);
+            let origin = policy.default_origin.clone();
+            policy.rules.push(Rule { action, clauses, name: None, log: false, limit: None, origin });
+        }
+    }
+    policy
+}
+
+fn clause(rng: &mut Rng, kind: usize) -> Clause {
+    match kind {
+        0 => Clause::Proto(value(rng, |rng| {
+            if rng.u8(..8) == 0 { range(rng, 8) } else { Range::point(pick(rng, &PROTOCOLS)) }
+        })),
+        1 => Clause::From(value(rng, addresses)),
+        2 => Clause::To(value(rng, addresses)),
+        3 => Clause::Sport(value(rng, |rng| range(rng, 16))),
+        4 => Clause::Dport(value(rng, |rng| range(rng, 16))),
+        5 => Clause::In(value(rng, |rng| match rng.u8(..4) {
+            0 => Interface::Prefixed(pick(rng, &["wan", "w", "ppp"]).into()),
+            _ => Interface::Named(pick(rng, &INTERFACES).into()),
+        })),
+        6 => Clause::Vlan(value(rng, |rng| range(rng, 12))),
+        7 => Clause::Mac(value(rng, |rng| range(rng, 48))),
+        8 => Clause::Family(value(rng, |rng| pick(rng, &[Family::V4, Family::V6]))),
+        9 => Clause::IcmpType(value(rng, |rng| IcmpType {
+            icmp: rng.bool().then(|| range(rng, 4)),
+            icmpv6: Some(range(rng, 8)),
+        })),
+        10 => Clause::IcmpCode(value(rng, |rng| range(rng, 8))),
+        11 => Clause::Flags(value(rng, |rng| {
+            let examined = rng.u8(1..);
+            Flags { set: rng.u8(..) & examined, examined }
+        })),
+        12 => Clause::Ttl(value(rng, |rng| range(rng, 8))),
+        13 => Clause::Dscp(value(rng, |rng| range(rng, 6))),
+        14 => Clause::Length(value(rng, |rng| range(rng, 10))),
+        15 => {
+            Clause::Fragment(value(rng, |rng| pick(rng, &[Fragment::None, Fragment::First, Fragment::Later])))
+        }
+        _ => Clause::State(value(rng, |rng| pick(rng, &[State::New, State::Established, State::Related]))),
+    }
+}
+
+fn value<T>(rng: &mut Rng, mut item: impl FnMut(&mut Rng) -> T) -> Value<T> {
+    let count = pick(rng, &[1, 1, 1, 2, 4]);
+    Value { negated: rng.u8(..8) == 0, ..Value::of((0..count).map(|_| item(rng)).collect::<Vec<_>>()) }
+}
+
+/// A point, a prefix or any interval, in numbers of so many bits.
+fn range<T: TryFrom<u128>>(rng: &mut Rng, bits: u32) -> Range<T> {
+    let max = u128::MAX >> (128 - bits);
+    // Starting from a few places makes intervals nest and touch.
+    let start = pick(rng, &[0, max, max / 3, max / 5]) ^ rng.u128(..=max) >> rng.u32(..bits);
+    let width = max >> rng.u32(..bits);
+    let (low, high) = match rng.u8(..3) {
+        0 => (start, start),
+        1 => (start & !width, start | width),
+        _ => (start, start.saturating_add(rng.u128(..=width)).min(max)),
+    };
+    Range { low: narrow(low), high: narrow(high) }
+}
+
+fn narrow<T: TryFrom<u128>>(number: u128) -> T {
+    T::try_from(number).ok().expect("the number fits")
+}
+
+fn addresses(rng: &mut Rng) -> Addresses {
+    if rng.bool() {
+        let Range { low, high } = range(rng, 32);
+        Addresses::V4(Range { low: Ipv4Addr::from_bits(low), high: Ipv4Addr::from_bits(high) })
+    } else {
+        let Range { low, high } = range(rng, 128);
+        Addresses::V6(Range { low: Ipv6Addr::from_bits(low), high: Ipv6Addr::from_bits(high) })
+    }
+}
+
+/// An end of `range`, or a value just outside it.
+fn edge<T: Copy + Into<u128> + TryFrom<u128>>(rng: &mut Rng, Range { low, high }: Range<T>, bits: u32) -> T {
+    let (low, high) = (low.into(), high.into());
+    let choices = [low, high, low, high, low, high, low.wrapping_sub(1), high.wrapping_add(1)];
+    narrow(pick(rng, &choices) & u128::MAX >> (128 - bits))
+}
+
+fn edge_of<T: Copy + Into<u128> + TryFrom<u128>>(rng: &mut Rng, value: &Value<Range<T>>, bits: u32) -> T {
+    let range = pick(rng, &value.items);
+    edge(rng, range, bits)
+}
+
+fn address_edge(rng: &mut Rng, value: &Value<Addresses>, otherwise: IpAddr) -> IpAddr {
+    let ours = value.items.iter().filter(|item| (item.family() == Family::V4) == otherwise.is_ipv4());
+    match rng.choice(ours.collect::<Vec<_>>()) {
+        Some(item) if otherwise.is_ipv4() => Ipv4Addr::from_bits(edge(rng, item.bits(), 32) as u32).into(),
+        Some(item) => Ipv6Addr::from_bits(edge(rng, item.bits(), 128)).into(),
+        None => otherwise,
+    }
+}
+
+/// A packet on the edges of some rule, and in the remaining fields on those of another.
+pub fn packet(rng: &mut Rng, policy: &Policy) -> Facts {
+    let is_ipv4 = rng.bool();
+    let mut address = || -> IpAddr {
+        if is_ipv4 {
+            Ipv4Addr::from_bits(rng.u32(..)).into()
+        } else {
+            Ipv6Addr::from_bits(rng.u128(..)).into()
+        }
+    };
+    let mut packet = Facts {
+        source: address(),
+        destination: address(),
+        interface: pick(rng, &INTERFACES),
+        mac: Some(rng.u64(..1 << 48)),
+        vlan: 0,
+        protocol: pick(rng, &PROTOCOLS),
+        ports: (rng.u16(..), rng.u16(..)),
+        icmp: (rng.u8(..), rng.u8(..)),
+        flags: rng.u8(..),
+        ttl: rng.u8(..),
+        dscp: rng.u8(..64),
+        length: pick(rng, &[0, 0, 100, LONGEST]),
+        fragment: pick(
+            rng,
+            &[Fragment::None, Fragment::None, Fragment::None, Fragment::First, Fragment::Later],
+        ),
+        state: pick(rng, &[State::New, State::Established, State::Related]),
+    };
+    for rule in [(); 2].map(|()| &policy.rules[rng.usize(..policy.rules.len())]) {
+        rule.clauses.iter().for_each(|clause| approach(rng, clause, &mut packet));
+    }
+    if rng.u8(..8) == 0 {
+        (packet.mac, packet.vlan) = (None, 0);
+    }
+    // These numbers are extension headers there.
+    if !is_ipv4 && matches!(packet.protocol, 0 | 43 | 44 | 60) {
+        packet.protocol = 59;
+    }
+    packet
+}
+
+fn approach(rng: &mut Rng, clause: &Clause, packet: &mut Facts) {
+    let is_ipv4 = packet.source.is_ipv4();
+    match clause {
+        Clause::Vlan(value) => packet.vlan = edge_of(rng, value, 12),
+        Clause::Mac(value) => packet.mac = Some(edge_of(rng, value, 48)),
+        Clause::Proto(value) => packet.protocol = edge_of(rng, value, 8),
+        Clause::From(value) => packet.source = address_edge(rng, value, packet.source),
+        Clause::To(value) => packet.destination = address_edge(rng, value, packet.destination),
+        Clause::Sport(value) => packet.ports.0 = edge_of(rng, value, 16),
+        Clause::Dport(value) => packet.ports.1 = edge_of(rng, value, 16),
+        Clause::IcmpType(value) => {
+            let item = pick(rng, &value.items);
+            packet.icmp.0 =
+                if is_ipv4 { item.icmp } else { item.icmpv6 }.map_or(0, |range| edge(rng, range, 8));
+        }
+        Clause::IcmpCode(value) => packet.icmp.1 = edge_of(rng, value, 8),
+        Clause::Flags(value) => {
+            let item = pick(rng, &value.items);
+            packet.flags = packet.flags & !item.examined | item.set;
+        }
+        Clause::Ttl(value) => packet.ttl = edge_of(rng, value, 8),
+        Clause::Dscp(value) => packet.dscp = edge_of(rng, value, 6),
+        Clause::Length(value) => packet.length = edge_of(rng, value, 17).min(LONGEST),
+        Clause::In(_) | Clause::Family(_) | Clause::Fragment(_) | Clause::State(_) => {}
+    }
+    // Mostly the protocol that the clause needs, and sometimes another with the same bytes in that place.
+    if rng.u8(..4) != 0 {
+        match clause {
+            Clause::IcmpType(_) | Clause::IcmpCode(_) => packet.protocol = if is_ipv4 { 1 } else { 58 },
+            Clause::Flags(_) => packet.protocol = 6,
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! The oracle: a scan of the rules as they were written, straight from the language's definition.
+
+use std::net::IpAddr;
+
+use inplay_config::policy::{
+    Action, Addresses, Clause, Family, Fragment, Interface, Policy, Range, State, Value,
+};
+
+/// A packet by its fields, each of which is meaningful only where the packet has it.
+#[derive(Clone, Debug)]
+pub struct Facts {
+    pub interface: &'static str,
+    /// Absent on a link without headers.
+    pub mac: Option<u64>,
+    pub vlan: u16,
+    pub source: IpAddr,
+    pub destination: IpAddr,
+    pub protocol: u8,
+    pub ports: (u16, u16),
+    pub icmp: (u8, u8),
+    pub flags: u8,
+    pub ttl: u8,
+    pub dscp: u8,
+    pub length: u32,
+    pub fragment: Fragment,
+    pub state: State,
+}
+
+impl Facts {
+    pub fn has_ports(&self) -> bool {
+        matches!(self.protocol, 6 | 17 | 132)
+    }
+
+    pub fn is_icmp(&self) -> bool {
+        self.protocol == if self.source.is_ipv4() { 1 } else { 58 }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Winner {
+    Rule(usize),
+    /// An `accept` rule that ignored a clause for a later fragment.
+    Lenient(usize),
+    Default,
+}
+
+pub fn winner(policy: &Policy, packet: &Facts) -> Winner {
+    for (index, rule) in policy.rules.iter().enumerate() {
+        let (ignored, examined): (Vec<_>, Vec<_>) =
+            rule.clauses.iter().partition(|clause| lacks(packet, clause));
+        if examined.iter().all(|clause| holds(clause, packet)) {
+            if ignored.is_empty() {
+                return Winner::Rule(index);
+            } else if rule.action == Action::Accept {
+                return Winner::Lenient(index);
+            }
+        }
+    }
+    Winner::Default
+}
+
+fn lacks(packet: &Facts, clause: &Clause) -> bool {
+    use Clause::{Dport, Flags, IcmpCode, IcmpType, Proto, Sport, State};
+    packet.fragment == Fragment::Later
+        && (matches!(clause, Sport(_) | Dport(_) | Flags(_) | IcmpType(_) | IcmpCode(_) | State(_))
+            || matches!(clause, Proto(_)) && packet.source.is_ipv6())
+}
+
+fn holds(clause: &Clause, packet: &Facts) -> bool {
+    let is_ipv4 = packet.source.is_ipv4();
+    match clause {
+        Clause::In(value) => any(value, |item| match item {
+            Interface::Named(name) => packet.interface == &**name,
+            Interface::Prefixed(prefix) => packet.interface.starts_with(&**prefix),
+        }),
+        Clause::Vlan(value) => among(value, packet.vlan),
+        Clause::Mac(value) => match packet.mac {
+            Some(mac) => among(value, mac),
+            None => false,
+        },
+        Clause::Family(value) => any(value, |family| (*family == Family::V4) == is_ipv4),
+        Clause::Proto(value) => among(value, packet.protocol),
+        Clause::From(value) => any(value, |item| covers(item, packet.source)),
+        Clause::To(value) => any(value, |item| covers(item, packet.destination)),
+        Clause::Sport(value) => packet.has_ports() && among(value, packet.ports.0),
+        Clause::Dport(value) => packet.has_ports() && among(value, packet.ports.1),
+        Clause::IcmpType(value) => {
+            packet.is_icmp()
+                && any(value, |item| {
+                    if is_ipv4 { item.icmp } else { item.icmpv6 }
+                        .is_some_and(|range| within(&range, packet.icmp.0))
+                })
+        }
+        Clause::IcmpCode(value) => packet.is_icmp() && among(value, packet.icmp.1),
+        Clause::Flags(value) => {
+            packet.protocol == 6 && any(value, |item| packet.flags & item.examined == item.set)
+        }
+        Clause::Ttl(value) => among(value, packet.ttl),
+        Clause::Dscp(value) => among(value, packet.dscp),
+        Clause::Length(value) => among(value, packet.length),
+        Clause::Fragment(value) => any(value, |item| *item == packet.fragment),
+        Clause::State(value) => any(value, |item| *item == packet.state),
+    }
+}
+
+fn any<T>(value: &Value<T>, matches: impl Fn(&T) -> bool) -> bool {
+    value.items.iter().any(matches) != value.negated
+}
+
+fn among<T: Copy + Ord>(value: &Value<Range<T>>, number: T) -> bool {
+    any(value, |range| within(range, number))
+}
+
+fn within<T: Copy + Ord>(range: &Range<T>, number: T) -> bool {
+    range.low <= number && number <= range.high
+}
+
+fn covers(item: &Addresses, address: IpAddr) -> bool {
+    match (item, address) {
+        (Addresses::V4(range), IpAddr::V4(address)) => within(range, address),
+        (Addresses::V6(range), IpAddr::V6(address)) => within(range, address),
+        _ => false,
+    }
+}
