@@ -118,6 +118,13 @@ impl Decision {
         Self(self.0 | Self::state_bit(state))
     }
 
+    /// The same decision once the state is known to fit it.
+    #[must_use]
+    #[inline(always)]
+    pub const fn settled(self) -> Self {
+        Self(self.0 & !Self::STATES)
+    }
+
     #[inline(always)]
     const fn state_bit(state: State) -> u32 {
         match state {

@@ -1,7 +1,8 @@
 //! Judges an arriving frame.
 //!
-//! The entry point handles a plain packet whose rule only accepts or drops, without a call. All else goes
-//! on to [`conclude`].
+//! The entry point handles a plain packet whose rule only accepts or drops, without a call unless it needs
+//! the state. All else goes on to [`conclude`]. Calls are dear where returns are hardened against
+//! speculation: about as dear as a whole lookup in a small table.
 
 use inplay_common::counters::{Count, DropReason, Event, Fate};
 use inplay_common::decision::{Action, Decision};
@@ -62,7 +63,20 @@ fn decide_plain(hook: impl Hook) -> Option<(Decision, LinkSlot, u32)> {
         ETHERTYPE_IPV6 => take!(Family::V6),
         _ => return None,
     };
-    Some((walk::inline(Class { family, later_fragment: false }, &key)?, slot, length))
+    let class = Class { family, later_fragment: false };
+    let mut decision = walk::inline(class, &key)?;
+    if linked::flow_buckets() != 0 && decision.needs_state() {
+        let state = state_from(hook.call_plain_state(slot.0));
+        if state != State::Unknown {
+            if !decision.holds_in(state) {
+                // The state has the same place in both families.
+                key.set(Field::State, Family::V4, state as u128);
+                decision = walk::by_call(class, &key)?;
+            }
+            decision = decision.settled();
+        }
+    }
+    Some((decision, slot, length))
 }
 
 /// The value of the winning leaf, or [`UNDECIDED`].

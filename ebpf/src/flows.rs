@@ -6,6 +6,7 @@ use inplay_common::field::State;
 use inplay_common::flow::{self, Bucket, Direction, FlowKey, Phase, Place, Recorded, Tick, Timer};
 use inplay_common::frame::{self, Frame};
 use inplay_common::generation::LinkSlot;
+use inplay_common::machine::settle;
 use inplay_common::packet::{Packet, Transport};
 
 use crate::hook::{Hook, Tc};
@@ -89,6 +90,25 @@ pub fn state(hook: impl Hook, packet: &Packet, slot: u32) -> State {
         None => State::New,
         Some(_) if is_error => State::Related,
         Some(slot) => flow::received(slot, packet, &linked::shared().timers, now),
+    }
+}
+
+/// The state of a plain packet in an Ethernet frame, which is read again here. It is unknown for an error.
+#[inline(always)]
+pub fn plain_state(hook: impl Hook, slot: u32) -> State {
+    if linked::flow_buckets() == 0 {
+        return State::Unknown;
+    }
+    let (now, mut packet) = (now(), Packet::EMPTY);
+    if read::read_plain(hook, true, &mut packet).is_none() || packet.is_icmp_error() {
+        return State::Unknown;
+    }
+    settle(&mut packet);
+    let Some(mut key) = key(&packet, Direction::In, LinkSlot(slot)) else { return State::New };
+    settle(&mut key);
+    match place(&key).and_then(|place| place.find(&key, now)) {
+        None => State::New,
+        Some(slot) => flow::received(slot, &packet, &linked::shared().timers, now),
     }
 }
 

@@ -38,12 +38,13 @@ pub trait Hook: Frame + Copy {
     fn call_conclude(self, decision: u32, packet: &mut Packet) -> i32;
     fn call_read(self, ethernet: bool, packet: &mut Packet) -> u32;
     fn call_state(self, packet: &Packet, slot: u32) -> u32;
+    fn call_plain_state(self, slot: u32) -> u32;
     fn call_reject(self, packet: &Packet) -> i32;
 }
 
 /// Instantiates the generic global functions for a hook, and implements the calls.
 macro_rules! global_functions {
-    ($hook:ident($context:ty): $conclude:ident, $read:ident, $state:ident, $reject:ident) => {
+    ($hook:ident($context:ty): $conclude:ident, $read:ident, $state:ident, $plain_state:ident, $reject:ident) => {
         #[inline(always)]
         fn call_conclude(self, decision: u32, packet: &mut Packet) -> i32 {
             #[unsafe(no_mangle)]
@@ -78,6 +79,16 @@ macro_rules! global_functions {
                 packet.map_or(0, |packet| flows::state($hook(context), packet, slot) as u32)
             }
             $state(self.0, packet, slot)
+        }
+
+        #[inline(always)]
+        fn call_plain_state(self, slot: u32) -> u32 {
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $plain_state(context: *mut $context, slot: u32) -> u32 {
+                flows::plain_state($hook(context), slot) as u32
+            }
+            $plain_state(self.0, slot)
         }
 
         #[inline(always)]
@@ -190,7 +201,7 @@ impl Hook for Xdp {
         written.then_some(xdp_action::XDP_TX as i32)
     }
 
-    global_functions!(Xdp(xdp_md): xdp_conclude, xdp_read, xdp_state, xdp_reject);
+    global_functions!(Xdp(xdp_md): xdp_conclude, xdp_read, xdp_state, xdp_plain_state, xdp_reject);
 }
 
 #[derive(Clone, Copy)]
@@ -290,5 +301,5 @@ impl Hook for Tc {
         }
     }
 
-    global_functions!(Tc(__sk_buff): tc_conclude, tc_read, tc_state, tc_reject);
+    global_functions!(Tc(__sk_buff): tc_conclude, tc_read, tc_state, tc_plain_state, tc_reject);
 }

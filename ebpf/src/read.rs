@@ -67,7 +67,7 @@ pub fn read_coded(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> u32 {
 
 /// Reads a plain packet behind at most one tag, without calling a helper.
 #[inline(always)]
-fn read_plain(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> Option<()> {
+pub fn read_plain(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> Option<()> {
     let (window, tag) = (hook.window(), hook.tag());
     let mut vlan = tag.unwrap_or(0) & 0xfff;
     let (mut ethertype, mut offset) = (window.u16(ETHERNET_LEN - 2)?, ETHERNET_LEN);
