@@ -100,7 +100,8 @@ fn a_limit_is_within_five_percent_from_two_cpus() {
         let program = filter.generation.program(Hook::Xdp).unwrap();
         // Uses up the credit, and gives what had passed by a moment at which there was none.
         let sample = || loop {
-            let (before, passed) = (Instant::now(), counters.rank(Rank(0)).packets - counters.over_limit()[0].1.packets);
+            let (before, passed) =
+                (Instant::now(), counters.rank(Rank(0)).packets - counters.over_limit()[0].1.packets);
             if !passes(program, &frame) && before.elapsed() < Duration::from_millis(10) {
                 return (before, passed);
             }
@@ -187,7 +188,7 @@ fn a_flood_is_counted_instead_of_logged_and_silences_no_other_rule() {
         );
         let mut log = filter.generation.take_log().unwrap();
         let frame = query("192.0.2.1", 1);
-assert!((0..FLOOD).all(|_| filter.run(Hook::Xdp, &frame).verdict == Verdict::Drop));
+        assert!((0..FLOOD).all(|_| filter.run(Hook::Xdp, &frame).verdict == Verdict::Drop));
         let logged = std::iter::from_fn(|| log.read()).count() as u64;
         assert!((10..FLOOD / 2).contains(&logged), "{logged} were logged");
         assert_eq!(filter.counters()[unlogged].packets, FLOOD - logged);
