@@ -11,8 +11,11 @@ use crate::work::rule::Rule;
 use crate::work::{Rules, Verdict, Work};
 
 pub const PACKETS: usize = 1 << 16;
-/// The packets that one sample times: few enough that most samples are not interrupted.
-pub const CHUNK: usize = 1 << 12;
+/// The packets that one sample times: few enough that most samples of even a slow engine fit in a
+/// time slice, since otherwise a busy machine would favour the fast ones.
+pub const CHUNK: usize = 1 << 9;
+/// How many different packets the trace of the longest paths has.
+const LONGEST: usize = 1 << 12;
 /// The comparisons of rules with packets that a linear scan may make for one trace.
 const SCAN_BUDGET: usize = 1 << 29;
 
@@ -97,7 +100,7 @@ fn packets(work: &Work, kind: Kind, inplay: &Inplay) -> Vec<Packet> {
             };
             let mut longest: Vec<_> = (0..4 * PACKETS).map(&mut candidate).collect();
             longest.sort_by_cached_key(|packet| std::cmp::Reverse(inplay.walk(packet).1));
-            (0..PACKETS).map(|_| longest[random.usize(..CHUNK)]).collect()
+            (0..PACKETS).map(|_| longest[random.usize(..LONGEST)]).collect()
         }
     }
 }

@@ -79,8 +79,10 @@ fn targets(all: &[Measured], report: &mut Report) {
         AtMost(1.0),
         worst(&mut all.iter(), Column::XdpFilter),
     );
-    let lpm = worst(&mut all.iter().filter(|set| magnitude(set.size) >= 1_000_000), Column::Lpm);
-    report.target("A million prefixes: inplay ÷ LPM trie, worst trace", AtMost(0.5), lpm);
+    // The trie of a list's IPv6 part holds only that part.
+    let million = |set: &&Measured| magnitude(set.size) >= 1_000_000 && !set.name.ends_with(IPV6_SUFFIX);
+    let lpm = worst(&mut all.iter().filter(million), Column::Lpm);
+    report.target("A million prefixes: inplay ÷ LPM trie, worst IPv4 trace", AtMost(0.5), lpm);
     let twins = all.iter().filter(|set| set.group == Group::Ipv6).filter_map(|twin| {
         let original = all.iter().find(|set| Some(&*set.name) == twin.name.strip_suffix(IPV6_SUFFIX))?;
         Some(twin.ns(Kind::Uniform, Column::Inplay)? / original.ns(Kind::Uniform, Column::Inplay)?)

@@ -37,7 +37,7 @@ pub struct Options {
     #[arg(long, value_delimiter = ',', value_name = "TRACE")]
     traces: Vec<Kind>,
     /// How many turns each engine gets on a trace
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// Put the figures in DOCS/benchmarks.md, and the plot in DOCS/cost.svg
     #[arg(long, value_name = "DOCS", conflicts_with_all = ["sets", "sections", "peers", "traces"])]
