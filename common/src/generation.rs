@@ -31,6 +31,8 @@ pub struct Shared {
     pub reserved: u32,
     pub hasher: Hasher,
     pub timers: Timers,
+    /// The programs' own note of the time, which saves them asking the kernel for it.
+    pub clock: Word,
     pub rule_log_rate: Rate,
     pub total_log_rate: Rate,
     pub reject_rate: Rate,

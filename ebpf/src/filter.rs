@@ -2,12 +2,12 @@
 //!
 //! The entry point handles a plain packet whose rule only accepts or drops, without a call unless it needs
 //! the state. All else goes on to [`conclude`]. Calls are dear where returns are hardened against
-//! speculation: about as dear as a whole lookup in a small table.
+//! speculation.
 
 use inplay_common::counters::{Count, DropReason, Event, Fate};
 use inplay_common::decision::{Action, Decision};
 use inplay_common::field::{Class, Family, Field, State};
-use inplay_common::frame::{ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Unjudged};
+use inplay_common::frame::{self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Link, TAG_LEN, Unjudged};
 use inplay_common::generation::{Feature, LinkSlot};
 use inplay_common::key::Key;
 use inplay_common::machine::opaque;
@@ -38,30 +38,49 @@ pub fn filter<H: Hook>(hook: H) -> i32 {
     hook.call_conclude(decided, &mut packet)
 }
 
-/// The decision for a plain packet in an untagged Ethernet frame, its device's slot and its length.
+/// The decision for a plain packet behind at most one tag, its device's slot and its length.
 #[inline(always)]
-fn decide_plain(hook: impl Hook) -> Option<(Decision, LinkSlot, u32)> {
+fn decide_plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
     let ifindex = hook.ifindex();
     let slot = LinkSlot::probe(ifindex, 0);
     let device = linked::shared().links[slot.0 as usize].device();
-    if device.ifindex() != ifindex || !device.is_ethernet() || hook.is_merged() {
+    if device.ifindex() != ifindex || hook.is_merged() {
         return None;
     }
     let vlan = if linked::fields().contains(Field::Vlan) { hook.tag().unwrap_or(0) & 0xfff } else { 0 };
     let window = hook.window();
     let size = hook.least_size(window);
     let mut key = Key::default();
+    // Each layout has code of its own, in which every offset is a constant.
     macro_rules! take {
-        ($family:expr) => {{
-            let plain = Plain::new(window, size, $family, ETHERNET_LEN, vlan)?;
+        ($ethertype:expr, $offset:expr, $vlan:expr, $otherwise:expr) => {
+            match $ethertype {
+                ETHERTYPE_IPV4 => take!(Family::V4, $offset, $vlan),
+                ETHERTYPE_IPV6 => take!(Family::V6, $offset, $vlan),
+                _ => $otherwise,
+            }
+        };
+        ($family:expr, $offset:expr, $vlan:expr) => {{
+            let plain = Plain::new(window, size, $family, $offset, $vlan)?;
             plain.pack(linked::fields(), device.interface(), State::Unknown, &mut key);
             ($family, plain.length())
         }};
     }
-    let (family, length) = match window.u16(ETHERNET_LEN - 2)? {
-        ETHERTYPE_IPV4 => take!(Family::V4),
-        ETHERTYPE_IPV6 => take!(Family::V6),
-        _ => return None,
+    let (family, length) = if device.is_ethernet() {
+        let ethertype = window.u16(ETHERNET_LEN - 2)?;
+        take!(ethertype, ETHERNET_LEN, vlan, {
+            if H::IS_TC || !frame::is_tag(ethertype) {
+                return None;
+            }
+            let (ethertype, tag) = (window.u16(ETHERNET_LEN + 2)?, window.u16(ETHERNET_LEN)?);
+            take!(ethertype, ETHERNET_LEN + TAG_LEN, tag & 0xfff, return None)
+        })
+    } else if H::IS_TC
+        && let Link::Bare { ethertype } = hook.bare_link()
+    {
+        take!(ethertype, 0, vlan, return None)
+    } else {
+        return None;
     };
     let class = Class { family, later_fragment: false };
     let mut decision = walk::inline(class, &key)?;

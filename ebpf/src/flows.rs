@@ -1,6 +1,6 @@
 //! Records the flows that leave, and finds the state of a packet that arrives.
 
-use aya_ebpf::helpers::generated::bpf_ktime_get_coarse_ns;
+use aya_ebpf::helpers::generated::{bpf_jiffies64, bpf_ktime_get_coarse_ns};
 use inplay_common::counters::Event;
 use inplay_common::field::State;
 use inplay_common::flow::{self, Bucket, Direction, FlowKey, Phase, Place, Recorded, Tick, Timer};
@@ -19,14 +19,20 @@ pub fn record(hook: Tc) -> Option<()> {
     if linked::flow_buckets() == 0 || slot == LinkSlot::UNKNOWN {
         return None;
     }
-    let mut packet = Packet::EMPTY;
-    read::read(hook, read::entry(slot).device().is_ethernet(), &mut packet).ok()?;
+    let (now, mut packet) = (now(), Packet::EMPTY);
+    let ethernet = read::entry(slot).device().is_ethernet();
+    if read::read_plain(hook, ethernet, &mut packet).is_none() {
+        read::read(hook, ethernet, &mut packet).ok()?;
+    }
+    settle(&mut packet);
     if packet.transport() == Transport::Sctp && ends_association(hook, &packet) {
         return None;
     }
-    let key = key(&packet, Direction::Out, slot)?;
-    if note_sent(&key, &packet) == 0 {
-        note_first(&key, &packet);
+    let mut key = key(&packet, Direction::Out, slot)?;
+    settle(&mut key);
+    match place(&key)?.find(&key, now) {
+        Some(slot) => flow::sent(slot, &packet, &linked::shared().timers, now),
+        None => _ = note_first(&key, &packet),
     }
     Some(())
 }
@@ -39,19 +45,7 @@ fn ends_association(hook: Tc, packet: &Packet) -> bool {
         && matches!(chunk, [6 | 14])
 }
 
-/// Returns one if the flow is known.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn note_sent(key: *const FlowKey, packet: *const Packet) -> u32 {
-    // SAFETY: the caller passes references.
-    let (key, packet) = unsafe { (key.as_ref(), packet.as_ref()) };
-    let (Some(key), Some(packet), now) = (key, packet, now()) else { return 0 };
-    let Some(slot) = place(key).and_then(|place| place.find(key, now)) else { return 0 };
-    flow::sent(slot, packet, &linked::shared().timers, now);
-    1
-}
-
-/// The result means nothing: a global function must have one.
+/// Records a flow that is not known. The result means nothing: a global function must have one.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn note_first(key: *const FlowKey, packet: *const Packet) -> u32 {
@@ -61,8 +55,9 @@ extern "C" fn note_first(key: *const FlowKey, packet: *const Packet) -> u32 {
     let Some(phase) = Phase::first(packet) else { return 0 };
     let timers = &linked::shared().timers;
     let timer = Timer::of(phase, packet.transport());
+    let now = now();
     let Some(place) = place(key) else { return 0 };
-    let event = match place.record(key, packet.sequence, phase, timer, timers, now()) {
+    let event = match place.record(key, packet.sequence, phase, timer, timers, now) {
         Recorded::InFreeSlot => return 0,
         Recorded::ByEviction => Event::FlowEvicted,
         Recorded::Not => Event::FlowTableFull,
@@ -93,14 +88,15 @@ pub fn state(hook: impl Hook, packet: &Packet, slot: u32) -> State {
     }
 }
 
-/// The state of a plain packet in an Ethernet frame, which is read again here. It is unknown for an error.
+/// The state of a plain packet, which is read again here. It is unknown for an error.
 #[inline(always)]
 pub fn plain_state(hook: impl Hook, slot: u32) -> State {
     if linked::flow_buckets() == 0 {
         return State::Unknown;
     }
     let (now, mut packet) = (now(), Packet::EMPTY);
-    if read::read_plain(hook, true, &mut packet).is_none() || packet.is_icmp_error() {
+    let ethernet = read::entry(LinkSlot(slot)).device().is_ethernet();
+    if read::read_plain(hook, ethernet, &mut packet).is_none() || packet.is_icmp_error() {
         return State::Unknown;
     }
     settle(&mut packet);
@@ -141,8 +137,19 @@ fn place(key: &FlowKey) -> Option<Place<'static>> {
     Some(Place { buckets: [bucket(first)?, bucket(second)?], tag })
 }
 
+/// Reading the jiffies is no call, so the clock is asked only when they have moved on.
 #[inline(always)]
 fn now() -> Tick {
+    const TICK_BITS: u32 = 36;
+    let clock = &linked::shared().clock;
     // SAFETY: the helper has no arguments.
-    Tick::at(unsafe { bpf_ktime_get_coarse_ns() })
+    let stamp = unsafe { bpf_jiffies64() } << TICK_BITS;
+    let noted = clock.get() ^ stamp;
+    if noted >> TICK_BITS == 0 && noted != 0 {
+        return Tick(noted);
+    }
+    // SAFETY: the helper has no arguments.
+    let now = Tick::at(unsafe { bpf_ktime_get_coarse_ns() });
+    clock.set(stamp | now.0);
+    now
 }

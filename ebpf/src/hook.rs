@@ -13,6 +13,8 @@ use crate::{filter, flows, modifiers, read};
 pub trait Hook: Frame + Copy {
     const DROP: i32;
     const PASS: i32;
+    /// TC finds the first tag in metadata, and is what serves links without headers.
+    const IS_TC: bool;
 
     fn ifindex(self) -> u32;
 
@@ -149,6 +151,7 @@ impl Frame for Xdp {
 impl Hook for Xdp {
     const DROP: i32 = xdp_action::XDP_DROP as i32;
     const PASS: i32 = xdp_action::XDP_PASS as i32;
+    const IS_TC: bool = false;
 
     #[inline(always)]
     fn ifindex(self) -> u32 {
@@ -242,6 +245,7 @@ impl Hook for Tc {
     const DROP: i32 = TC_ACT_SHOT;
     /// Leaves the verdict to the next filter.
     const PASS: i32 = TC_ACT_UNSPEC;
+    const IS_TC: bool = true;
 
     #[inline(always)]
     fn ifindex(self) -> u32 {
