@@ -29,7 +29,6 @@ pub const GATEWAY_TOOLS: &[Tool] = &[
 
 pub const TEST_TOOLS: &[Tool] = &[
     tool("dnsmasq-base", "dnsmasq"),
-    tool("graphviz", "dot"),
     tool("ipset", "ipset"),
     tool("iptables", "iptables-restore"),
     tool("isc-dhcp-client", "dhclient"),
