@@ -1,4 +1,4 @@
-//! Small SVG charts with a logarithmic vertical axis.
+//! Small SVG charts of some figure against the number of rules.
 
 use std::fs;
 use std::path::Path;
@@ -32,9 +32,10 @@ pub enum Scale {
 
 pub struct Chart<'a> {
     pub title: &'a str,
-    /// The horizontal axis is the number of rules.
-    pub rules: Scale,
-    pub vertical: &'a str,
+    pub horizontal: Scale,
+    pub vertical: Scale,
+    /// What the vertical axis counts.
+    pub unit: &'a str,
     pub series: Vec<Series>,
 }
 
@@ -47,8 +48,7 @@ impl Chart<'_> {
     }
 
     fn draw(&self, svg: &mut String) -> Result<()> {
-        let is_log = self.rules == Scale::Logarithmic;
-        let place = |&(x, y): &(f64, f64)| (if is_log { x.log10() } else { x }, y.max(1.0).log10());
+        let place = |&(x, y): &(f64, f64)| (self.horizontal.place(x), self.vertical.place(y));
         let points = self.series.iter().flat_map(|series| series.line.iter().chain(&series.dots)).map(place);
         let (xs, ys): (Vec<f64>, Vec<f64>) = points.unzip();
         let extent =
@@ -67,19 +67,17 @@ impl Chart<'_> {
                 left - margin..right + margin,
                 bottom.floor()..top.ceil().max(bottom.floor() + 1.0),
             )?;
-        // No more labels than whole powers, so that each falls on one.
-        let powers = |low: f64, high: f64| (high - low) as usize + 1;
         chart
             .configure_mesh()
             .max_light_lines(0)
             .bold_line_style(RGBColor(225, 225, 225))
             .label_style((FONT, 15))
-            .x_labels(if is_log { powers(left - margin, right + margin) } else { 6 })
-            .y_labels(powers(bottom.floor(), top.ceil()).min(9))
-            .x_label_formatter(&|x| if is_log { power(*x, right) } else { format!("{x:.0}") })
-            .y_label_formatter(&|y| power(*y, top))
+            .x_labels(self.horizontal.labels(right - left + 2.0 * margin))
+            .y_labels(self.vertical.labels(top.ceil() - bottom.floor()))
+            .x_label_formatter(&|x| self.horizontal.label(*x, right))
+            .y_label_formatter(&|y| self.vertical.label(*y, top))
             .x_desc("rules")
-            .y_desc(self.vertical)
+            .y_desc(self.unit)
             .draw()?;
         for ((series, colour), row) in self.series.iter().zip(COLOURS.iter().cycle()).zip(0..) {
             chart.draw_series(LineSeries::new(series.line.iter().map(place), colour.stroke_width(2)))?;
@@ -92,11 +90,29 @@ impl Chart<'_> {
     }
 }
 
-/// Ten to a power, written out if the whole axis can be.
-fn power(exponent: f64, highest: f64) -> String {
-    if highest < 6.5 {
-        crate::report::count(10f64.powf(exponent).round() as u128)
-    } else {
-        format!("1e{exponent:.0}")
+impl Scale {
+    fn place(self, value: f64) -> f64 {
+        match self {
+            Self::Linear => value,
+            Self::Logarithmic => value.max(1.0).log10(),
+        }
+    }
+
+    /// On a logarithmic axis, no more than there are whole powers, so that each falls on one.
+    fn labels(self, span: f64) -> usize {
+        match self {
+            Self::Linear => 6,
+            Self::Logarithmic => (span as usize + 1).min(9),
+        }
+    }
+
+    /// The value at a place, written out if the whole axis can be.
+    fn label(self, place: f64, highest: f64) -> String {
+        let value = |place: f64| if self == Self::Linear { place } else { 10f64.powf(place) };
+        if value(highest) < 5e6 {
+            crate::report::count(value(place).round() as u128)
+        } else {
+            format!("{:.1e}", value(place)).replace(".0e", "e").replace("0e0", "0")
+        }
     }
 }

@@ -50,24 +50,35 @@ impl Leaf {
     }
 }
 
-/// Where an edge leads: a leaf, or the byte offset of a node with its kind in the lowest bit.
+/// Where an edge leads: a leaf or a node.
+///
+/// An edge to an index node carries the number of the key word that the node examines, so that the word
+/// and the node are fetched at the same time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[repr(transparent)]
 pub struct Edge(pub u32);
 
 impl Edge {
-    const TEST: u32 = 1;
+    const TEST: u32 = 1 << 30;
+    const OFFSET: u32 = (1 << 29) - 8;
 
     pub const fn to_leaf(leaf: Leaf) -> Self {
         Self(leaf.0)
     }
 
-    pub const fn to_index(offset: u32) -> Self {
-        Self(offset)
+    /// Offsets are in bytes, and multiples of 8.
+    pub const fn to_index(offset: u32, word: u8) -> Self {
+        Self(offset << 1 | word as u32)
     }
 
     pub const fn to_test(offset: u32) -> Self {
-        Self(offset | Self::TEST)
+        Self(offset << 1 | Self::TEST)
+    }
+
+    /// The edge to the same node, once that is `bytes` further on.
+    #[must_use]
+    pub const fn moved(self, bytes: u32) -> Self {
+        Self(self.0 + (bytes << 1))
     }
 
     #[inline(always)]
@@ -76,13 +87,18 @@ impl Edge {
     }
 
     #[inline(always)]
-    pub const fn is_test(self) -> bool {
-        self.0 & Self::TEST != 0
+    pub const fn is_index(self) -> bool {
+        self.0 < Self::TEST
     }
 
     #[inline(always)]
     pub const fn offset(self) -> u32 {
-        self.0 & !Self::TEST
+        self.0 >> 1 & Self::OFFSET
+    }
+
+    #[inline(always)]
+    pub const fn word(self) -> usize {
+        self.0 as usize % WORDS
     }
 }
 
@@ -122,12 +138,11 @@ pub struct Index {
     /// Where the first slot starts, in the key word shifted left by `raise`.
     pub low: u64,
     pub slots: u32,
-    pub word: u8,
     /// Shifts out the lanes above the one that is examined.
     pub raise: u8,
     /// A slot is `1 << shift` wide.
     pub shift: u8,
-    pub reserved: u8,
+    pub reserved: u16,
 }
 
 /// A node that compares every lane of up to two key words with an interval.

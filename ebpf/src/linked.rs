@@ -10,7 +10,7 @@ use core::ptr::from_ref;
 use aya_ebpf::helpers::bpf_map_lookup_elem;
 use inplay_common::field::FieldSet;
 use inplay_common::generation::{Feature, Shared};
-use inplay_common::walk::Table;
+use inplay_common::walk::Memory;
 
 macro_rules! symbol {
     ($name:literal as $kind:ty) => {{
@@ -32,6 +32,7 @@ macro_rules! symbols {
 pub type Map = *mut c_void;
 
 symbols! {
+    max_steps: u64 = "MAX_STEPS";
     ranks: u64 = "RANKS";
     /// A row of counters for each CPU.
     counters: Map = "COUNTERS";
@@ -62,12 +63,20 @@ pub fn fields() -> FieldSet {
     FieldSet(symbol!("FIELDS" as u64) as u32)
 }
 
-#[inline(always)]
-pub fn table() -> Table<'static> {
-    let base = symbol!("TABLE" as *const u8);
-    let (bytes, max_steps) = (symbol!("TABLE_BYTES" as u64), symbol!("MAX_STEPS" as u64));
-    // SAFETY: the daemon links a frozen map value of that size, which starts on a page.
-    unsafe { Table::from_raw(base, bytes as u32, max_steps as u32) }
+#[derive(Clone, Copy)]
+pub struct Table;
+
+// SAFETY: the daemon links a frozen map value of that size, which starts on a page.
+unsafe impl Memory for Table {
+    #[inline(always)]
+    fn base(self) -> *const u8 {
+        symbol!("TABLE" as *const u8)
+    }
+
+    #[inline(always)]
+    fn bytes(self) -> u64 {
+        symbol!("TABLE_BYTES" as u64)
+    }
 }
 
 #[inline(always)]

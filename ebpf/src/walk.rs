@@ -6,9 +6,9 @@
 use inplay_common::decision::Decision;
 use inplay_common::field::Class;
 use inplay_common::key::Key;
-use inplay_common::walk::{Cursor, Move};
+use inplay_common::walk::{Cursor, Move, max_moves};
 
-use crate::linked;
+use crate::linked::{self, Table};
 
 /// How many moves a line has.
 const LINE: u32 = 24;
@@ -20,7 +20,7 @@ const UNFINISHED: u32 = 2;
 /// The decision for `key`, without a call unless the lookup is long.
 #[inline(always)]
 pub fn inline(class: Class, key: &Key) -> Option<Decision> {
-    let mut cursor = linked::table().start(class.index());
+    let mut cursor = Cursor::new(Table, class.index());
     match line(&mut cursor, key) {
         DONE => Some(Decision::from_leaf(cursor.winner)),
         UNFINISHED => finish(cursor, key),
@@ -31,12 +31,12 @@ pub fn inline(class: Class, key: &Key) -> Option<Decision> {
 /// The decision for `key`, in little code.
 #[inline(always)]
 pub fn by_call(class: Class, key: &Key) -> Option<Decision> {
-    finish(linked::table().start(class.index()), key)
+    finish(Cursor::new(Table, class.index()), key)
 }
 
 #[inline(always)]
 fn finish(mut cursor: Cursor, key: &Key) -> Option<Decision> {
-    for _ in 0..linked::table().max_moves().div_ceil(LINE) {
+    for _ in 0..max_moves(linked::max_steps() as u32).div_ceil(LINE) {
         match walk_on(&mut cursor, key) {
             DONE => return Some(Decision::from_leaf(cursor.winner)),
             UNFINISHED => {}
@@ -59,18 +59,17 @@ extern "C" fn walk_on(cursor: *mut Cursor, key: *const Key) -> u32 {
 
 #[inline(always)]
 fn line(cursor: &mut Cursor, key: &Key) -> u32 {
-    let table = linked::table();
     macro_rules! moves {
         ($([$($number:literal)+])+) => {
             const { assert!([$($($number),+),+].len() == LINE as usize) };
             $(
                 // This lets the verifier remove what a small table never reaches.
-                if [$($number),+][0] >= linked::table().max_moves() {
+                if [$($number),+][0] >= max_moves(linked::max_steps() as u32) {
                     return FAILED;
                 }
                 $(
                     let _ = $number;
-                    match table.advance(cursor, key) {
+                    match cursor.advance(Table, key) {
                         Some(Move::Node | Move::Root) => {}
                         Some(Move::Done) => return DONE,
                         None => return FAILED,

@@ -32,7 +32,13 @@ fn g(name: impl Into<String>, allprob: u8, oneprob: u8, narrow: usize) -> Result
 pub fn of_the_paper() -> Result<[(&'static str, Chart<'static>); 4]> {
     let chart = |title, series: Vec<Result<Series>>| {
         let series = series.into_iter().collect::<Result<_>>()?;
-        anyhow::Ok(Chart { title, rules: Scale::Linear, vertical: "leaves", series })
+        anyhow::Ok(Chart {
+            title,
+            horizontal: Scale::Linear,
+            vertical: Scale::Logarithmic,
+            unit: "leaves",
+            series,
+        })
     };
     let first = vec![curve("(2n-1)^d", |rules| Ok(old(&rules.into(), FIELDS))), g("f(n,d)", 0, 0, 0)];
     let allprob = [0, 20, 40, 60, 80].map(|all| g(format!("allprob {all}"), all, 0, 0));
@@ -41,7 +47,11 @@ pub fn of_the_paper() -> Result<[(&'static str, Chart<'static>); 4]> {
     let oneprob = [0, 20, 40, 60].map(|one| g(format!("oneprob {one}"), 40, one, 1));
     Ok([
         ("first", chart("Rules in play tighten the bound (5 fields)", first)?),
-        ("allprob", chart("g(n,5) by allprob", allprob.into())?),
+        // These curves are within a factor of two, and a logarithm would merge them.
+        (
+            "allprob",
+            Chart { vertical: Scale::Linear, ..chart("g(n,5) by allprob (linear scale)", allprob.into())? },
+        ),
         ("narrow", chart("g(n,5) by narrow fields of 2 bits (allprob 40)", narrow.into())?),
         ("oneprob", chart("g(n,5) by oneprob (allprob 40, one narrow field)", oneprob.into())?),
     ])
@@ -69,5 +79,11 @@ pub fn real_sizes(entries: &[Entry], scratch: &Scratch) -> Result<Chart<'static>
         }
     }
     let title = "Real sizes beside the bounds, a dot for each rule set";
-    Ok(Chart { title, rules: Scale::Logarithmic, vertical: "count", series: series.into() })
+    Ok(Chart {
+        title,
+        horizontal: Scale::Logarithmic,
+        vertical: Scale::Logarithmic,
+        unit: "count",
+        series: series.into(),
+    })
 }

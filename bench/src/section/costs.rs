@@ -188,8 +188,9 @@ pub fn chart(all: &[Measured]) -> Chart<'static> {
     let columns = [Column::Inplay, Column::NftChain, Column::Acl, Column::AclBatched, Column::IptablesChain];
     Chart {
         title: "The cost of a packet against the number of rules",
-        rules: Scale::Logarithmic,
-        vertical: "ns a packet",
+        horizontal: Scale::Logarithmic,
+        vertical: Scale::Logarithmic,
+        unit: "ns a packet",
         series: columns.map(series).into(),
     }
 }

@@ -1,6 +1,6 @@
-//! A real firewall, imported from an iptables dump and seen from its busiest interface.
+//! A real firewall, imported from an iptables dump and seen from one of its interfaces.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -9,7 +9,7 @@ use inplay::compile::{Lowered, field_id};
 use inplay_common::decision::{self, Decision};
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::frame::{Captured, Link, parse};
-use inplay_config::policy::{Action, Clause, Interface, Policy};
+use inplay_config::policy::{Action, Interface, Policy};
 use inplay_diagram::Predicate;
 
 use super::Verdict;
@@ -28,7 +28,8 @@ pub struct Imported {
 
 impl Imported {
     pub fn new(path: &Path) -> Result<Self> {
-        let text = output(inplay_tests::inplay(["import", "--from", "iptables"]).arg(path))?;
+        let import = "import --from iptables --chain FORWARD --approximate permissive";
+        let text = output(inplay_tests::inplay(import.split(' ')).arg(path))?;
         let mut policy = Policy::parse(&text, path)?;
         // Answers, limits and logs make a verdict depend on the clock, so it could not be checked.
         for rule in &mut policy.rules {
@@ -40,24 +41,34 @@ impl Imported {
             }
         }
 
-        let mut mentions = BTreeMap::<&str, usize>::new();
-        for clause in policy.rules.iter().flat_map(|rule| &rule.clauses) {
-            if let Clause::In(value) = clause
-                && let [Interface::Named(name)] = &value.items[..]
-            {
-                *mentions.entry(name).or_default() += 1;
-            }
-        }
-        let interface = mentions.into_iter().max_by_key(|(_, count)| *count).map_or("eth0", |(name, _)| name);
-        let lowered = Lowered::new(&policy);
-        let number = lowered.interfaces.id(interface).0.into();
-        let class = lowered.class(Class { family: Family::V4, later_fragment: false }).clone();
-        let reachable = class.rules.iter().map(|rule| rule.predicate.clone());
-        let reachable: Vec<_> = reachable
-            .filter(|rule| rule.get(field_id(Field::Interface)).is_none_or(|set| set.contains(number)))
-            .collect();
-        reachable.first().context("the dump has no IPv4 rules")?;
-        Ok(Self { text: policy.to_string(), interface: interface.into(), number, policy: class, reachable })
+        let (lowered, text) = (Lowered::new(&policy), policy.to_string());
+        let class = lowered.class(Class { family: Family::V4, later_fragment: false });
+        let seen_from = |interface: &str| {
+            let number = lowered.interfaces.id(interface).0.into();
+            let rules = class.rules.iter().map(|rule| rule.predicate.clone());
+            let reachable: Vec<_> = rules
+                .filter(|rule| rule.get(field_id(Field::Interface)).is_none_or(|set| set.contains(number)))
+                .collect();
+            let (text, interface, policy) = (text.clone(), interface.into(), class.clone());
+            (!reachable.is_empty()).then_some(Self { text, interface, number, policy, reachable })
+        };
+        let names = lowered
+            .interfaces
+            .mentioned()
+            .iter()
+            .map(|(Interface::Named(name) | Interface::Prefixed(name))| &**name);
+        // On most interfaces a check of the source would decide nearly the whole trace.
+        names
+            .chain(["eth0"])
+            .filter_map(seen_from)
+            .max_by_key(Self::winners)
+            .context("the dump has no IPv4 rules")
+    }
+
+    /// How many rules win some packet of a sample.
+    fn winners(&self) -> usize {
+        let random = &mut Rng::with_seed(0);
+        (0..1000).map(|_| self.scan(&self.point(random)).rank).collect::<BTreeSet<_>>().len()
     }
 
     pub fn rules(&self) -> usize {

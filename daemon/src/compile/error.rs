@@ -82,13 +82,14 @@ impl CompileError {
         let headline = match refusal.exhausted {
             Resource::Memory => "the policy does not fit in the memory budget",
             Resource::Work => "the policy takes more work to build than the memory budget allows",
+            Resource::Steps => "some packets would take more steps than a lookup may have",
         };
         let culprits = refusal.culprits.into_iter().map(Decision::from_leaf);
         let mut remedy =
             "ranges that partly overlap in several fields multiply each other: narrow such rules, or \
                           merge those that differ in one field into one rule with a set"
                 .to_owned();
-        if options.max_memory < Table::MAX_BYTES {
+        if refusal.exhausted != Resource::Steps && options.max_memory < Table::MAX_BYTES {
             remedy += "; or raise the budget (--max-memory, or max_memory in the settings) up to 512MiB";
         }
         Self::TooLarge { what: explain(headline, policy, lowered, projection, options, culprits), remedy }

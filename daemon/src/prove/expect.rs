@@ -15,7 +15,10 @@ use crate::compile::Lowered;
 
 /// The work that all of a policy's expectations may take: a few seconds. It is counted in steps and not in
 /// time, so that a policy which passes `check` also loads on a slow or busy gateway.
-const STEPS: u64 = 400_000_000;
+const STEPS: u64 = 100_000_000;
+
+/// Is added for each rule, so that size alone never makes a policy too hard.
+const STEPS_PER_RULE: u64 = 1000;
 
 /// The search stops after this many expectations have failed.
 const REPORTED: usize = 8;
@@ -69,7 +72,8 @@ pub fn expectations(policy: &Policy, lowered: &Lowered) -> Result<(), Expectatio
     let space = Space::new(&lowered.interfaces);
     let mut meanings = Meanings::new(Limits::ByValue);
     let views = space.views(policy, lowered, classes, &mut meanings);
-    let prover = Prover { policy, lowered, space: &space, views, meanings, effort: Effort::steps(STEPS) };
+    let effort = Effort::steps(STEPS + STEPS_PER_RULE * policy.rules.len() as u64);
+    let prover = Prover { policy, lowered, space: &space, views, meanings, effort };
 
     let mut broken = Vec::new();
     for expectation in &policy.expectations {

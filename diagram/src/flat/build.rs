@@ -16,7 +16,7 @@ use super::split::Split;
 use super::{Resource, TooLarge};
 use crate::Interval;
 
-/// The longest run of test nodes that ends a path.
+/// The longest run of test nodes that is weighed against a cut.
 const MAX_TESTS: usize = 8;
 /// How many of the first rules in play are tried as hiding a later one.
 const HIDERS: usize = 8;
@@ -176,7 +176,7 @@ impl<'a> Builder<'a> {
         }
         let (cost, mut cut) = best.expect("some rule is open");
         if let Some(run) = self.run_of_tests(&in_play[..open], MAX_TESTS)
-            && 0.3 + super::plan::knob("RUN", 70) as f32 / 100.0 * run.nodes as f32 <= 1.0 + cost
+            && run.expected_steps() <= 1.0 + cost
         {
             return Ok(self.tests(&run, otherwise));
         }
@@ -204,7 +204,7 @@ impl<'a> Builder<'a> {
         if !is_reached {
             edges[cut.slots] = edges[0];
         }
-        Ok(self.nodes.index(cut.index(), &edges))
+        Ok(self.nodes.index(cut.lane.word, cut.index(), &edges))
     }
 
     /// Drops the rules that cannot win here because one of the first matches all of their packets.
@@ -299,4 +299,11 @@ impl<'a> Builder<'a> {
 struct Run {
     boxes: SmallVec<[(Bounds, Leaf); 2]>,
     nodes: usize,
+}
+
+impl Run {
+    /// Between a packet that matches a box picked at random and one that matches none.
+    fn expected_steps(&self) -> f32 {
+        0.3 + 0.7 * self.nodes as f32
+    }
 }

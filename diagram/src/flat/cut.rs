@@ -18,7 +18,7 @@ pub struct Cut {
     pub axis: AxisId,
     /// The values that reach the node.
     cell: Interval,
-    lane: Lane,
+    pub lane: Lane,
     /// The position in a value of the lane's lowest bit.
     below: u32,
     /// A slot is `1 << shift` values wide.
@@ -119,7 +119,7 @@ impl Cut {
         let raise = 63 - self.lane.shift - self.lane.bits;
         let low = self.lane.place(((self.first << self.shift) >> self.below) as u64) << raise;
         let shift = (self.shift - self.below) as u8 + self.lane.shift + raise;
-        Index { low, slots: self.slots as u32, word: self.lane.word, raise, shift, reserved: 0 }
+        Index { low, slots: self.slots as u32, raise, shift, reserved: 0 }
     }
 
     fn reach(&self, interval: &Interval) -> Reach {
@@ -195,8 +195,8 @@ impl Cut {
         }
 
         // Packets of the rules that ignore this axis mostly land beside the others' slots.
-        let mut steps = wide as f32 * remaining_steps(wide)
-            + evicted as f32 * (super::plan::knob("EV", 10) as f32 / 10.0 + remaining_steps(evicted));
+        let mut steps =
+            wide as f32 * remaining_steps(wide) + evicted as f32 * (1.0 + remaining_steps(evicted));
         let (mut weight, mut share, mut copies, mut child) = (wide, 0.0, wide + evicted, 0);
         for change in &scratch[..self.slots] {
             weight += i64::from(change.weight);
@@ -206,8 +206,7 @@ impl Cut {
             copies += if change.child != child && load > wide { load } else { 0 };
             child = change.child;
         }
-        steps / total as f32
-            + super::plan::knob("GROW", 50) as f32 / 100.0 * log2((copies as f32 / total as f32).max(1.0))
+        steps / total as f32 + 0.5 * log2((copies as f32 / total as f32).max(1.0))
     }
 
     /// The rules in play in each slot, less those that `split` evicts for it, and how many they are in all.
@@ -315,6 +314,6 @@ fn remaining_steps(weight: i64) -> f32 {
 }
 
 /// Within 0.09 of the logarithm, and the same on every machine.
-pub fn log2(value: f32) -> f32 {
+fn log2(value: f32) -> f32 {
     value.to_bits() as f32 / (1 << 23) as f32 - 127.0
 }

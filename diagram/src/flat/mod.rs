@@ -71,6 +71,8 @@ pub enum Resource {
     Memory,
     /// The work allowed, which grows with the budget and with the policy.
     Work,
+    /// The ceiling on the steps of a lookup.
+    Steps,
 }
 
 /// Builds a validated table of at most `max_bytes`, with one entry for each of `sources`.
@@ -84,5 +86,10 @@ pub fn compile<D>(sources: &[Source<D>], leaf: impl Fn(&D) -> Leaf, max_bytes: u
     let room = max_bytes.min(Table::MAX_BYTES).checked_sub(Table::OVERHEAD);
     let room = room.ok_or(TooLarge { exhausted: Resource::Memory, culprits: Vec::new() })?;
     let diagrams = plan::build_all(&policies, room as usize)?;
-    Ok(Table::join(&policies, diagrams)?)
+    let last = policies.iter().zip(&diagrams).filter_map(|(rules, own)| Some((rules, own.last()?)));
+    let culprits = last.flat_map(|(rules, last)| last.worst.iter().map(|rule| rules.leaf(*rule))).collect();
+    Table::join(&policies, diagrams).map_err(|invalid| match invalid {
+        Invalid::Steps => TooLarge { exhausted: Resource::Steps, culprits }.into(),
+        _ => invalid.into(),
+    })
 }

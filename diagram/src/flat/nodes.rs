@@ -40,22 +40,22 @@ impl Nodes {
     }
 
     /// `edges` has one edge for each slot, then the one for values outside them.
-    pub fn index(&mut self, index: Index, edges: &[Edge]) -> Edge {
+    pub fn index(&mut self, word: u8, index: Index, edges: &[Edge]) -> Edge {
         if edges.iter().all(|edge| *edge == edges[0]) {
             return edges[0];
         }
         let start = self.bytes();
         self.cells.extend_from_slice(bytemuck::cast_slice(&[index.low]));
-        self.cells.extend([index.slots, u32::from_ne_bytes([index.word, index.raise, index.shift, 0])]);
+        self.cells.extend([index.slots, u32::from_ne_bytes([index.raise, index.shift, 0, 0])]);
         self.cells.extend(edges.iter().map(|edge| edge.0));
         self.cells.resize((start + index_bytes(index.slots as usize)) / CELL, 0);
-        self.share(Edge::to_index(start as u32))
+        self.share(Edge::to_index(start as u32, word))
     }
 
     /// Keeps the node that was just written, unless an equal one exists.
     fn share(&mut self, node: Edge) -> Edge {
         let cells = &self.cells;
-        let content = |node: &Edge| (node.is_test(), &cells[extent(cells, *node)]);
+        let content = |node: &Edge| (node.is_index(), node.word(), &cells[extent(cells, *node)]);
         let hash = |node: &Edge| FxBuildHasher.hash_one(content(node));
         let kept = *self
             .known
@@ -81,7 +81,7 @@ impl Nodes {
         let moved = |edge: Edge| match edge.leaf() {
             Some(Leaf::NONE) => edge,
             Some(placeholder) => Edge::to_leaf(leaves[placeholder.value() as usize]),
-            None => Edge(edge.0 + start),
+            None => edge.moved(start),
         };
         for node in self.all {
             let at = edges(&self.cells, node);
@@ -94,13 +94,13 @@ impl Nodes {
 /// The cells that a node takes, without padding. Its fixed part must lie within `cells`.
 pub fn extent(cells: &[u32], node: Edge) -> std::ops::Range<usize> {
     let start = node.offset() as usize / CELL;
-    start..if node.is_test() { start + TEST_CELLS } else { edges(cells, node).end }
+    start..if !node.is_index() { start + TEST_CELLS } else { edges(cells, node).end }
 }
 
 /// The cells that hold a node's edges.
 pub fn edges(cells: &[u32], node: Edge) -> std::ops::Range<usize> {
     let start = node.offset() as usize / CELL;
-    if node.is_test() {
+    if !node.is_index() {
         start..start + 2
     } else {
         let slots = cells[start + std::mem::offset_of!(Index, slots) / CELL] as usize;

@@ -12,35 +12,39 @@ use super::build::{Allowance, Builder, Diagram, Style};
 use super::rules::{InPlay, Rules};
 use super::split::Split;
 
-pub fn knob(name: &str, default: usize) -> usize {
-    static K: std::sync::LazyLock<Vec<(String, usize)>> = std::sync::LazyLock::new(|| {
-        std::env::vars()
-            .filter_map(|(k, v)| Some((k.strip_prefix("K_")?.to_owned(), v.parse().ok()?)))
-            .collect()
-    });
-    K.iter().find(|(k, _)| k == name).map_or(default, |k| k.1)
-}
+/// The copies of a rule that the first diagram tolerates. Each later one tolerates twice as many.
+const COPIES: usize = 16;
+/// Further copies, shared among a diagram's rules, so that a small policy needs only one diagram.
+const SPARE_COPIES: usize = 20_000;
+/// The weight up to which a table fits in cache even with many slots.
+const SMALL: usize = 20_000;
 
+const ROOMY: Style = Style::Greedy { density: 8, tests: 2 };
+const COMPACT: Style = Style::Greedy { density: 3, tests: 2 };
 const THRIFTY: Style = Style::Greedy { density: 1, tests: 4 };
+/// For rules that overlap too much to be parted.
+const TANGLED: Style = Style::Greedy { density: 1, tests: 20 };
 
 /// The diagrams of each policy, in `room` bytes for all of them.
 pub fn build_all(policies: &[Rules], room: usize) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     let weight: usize = policies.iter().map(|rules| rules.total_weight(&rules.all)).sum();
-    let work = (8 << 20) + 300 * weight + room / 4;
-    let fast = |rules: &Rules| if rules.rare { THRIFTY } else { fast_style(rules) };
-    let refusal = match greedy(policies, Allowance { bytes: room, work }, fast) {
-        Ok(diagrams) => return Ok(diagrams),
-        Err(refusal) => refusal,
-    };
-    let retry = Allowance { bytes: room, work: work / 4 };
-    greedy(policies, retry, |_| THRIFTY).or_else(|_| ordered(policies, retry)).map_err(|_| refusal)
+    let usual = Allowance { bytes: room, work: (4 << 20) + 200 * weight };
+    let utmost = Allowance { work: usual.work + room / 6, ..usual };
+    greedy(policies, usual, fastest)
+        .or_else(|_| greedy(policies, usual, |_| THRIFTY))
+        .or_else(|_| in_shares(policies, MAX_DIAGRAMS, TANGLED, utmost))
+        .or_else(|refusal| {
+            in_shares(policies, 1, Style::Ordered, Allowance { work: utmost.work / 4, ..usual })
+                .map_err(|_| refusal)
+        })
 }
 
-/// Small policies fit in cache anyway, so they get more slots.
-fn fast_style(rules: &Rules) -> Style {
-    let density =
-        if rules.total_weight(&rules.all) < knob("SMALL", 20_000) { knob("DS", 8) } else { knob("DL", 3) };
-    Style::Greedy { density, tests: knob("TESTS", 2) }
+fn fastest(rules: &Rules) -> Style {
+    match rules.total_weight(&rules.all) {
+        _ if rules.rare => THRIFTY,
+        ..SMALL => ROOMY,
+        _ => COMPACT,
+    }
 }
 
 fn greedy(
@@ -83,9 +87,7 @@ fn evicting(
         if rest.is_empty() {
             break;
         }
-        // Few rules can afford many copies each.
-        let copies = (knob("COPY", 16) << (round * knob("STEP", 1)))
-            + knob("FLOOR", 20_000) / rules.total_weight(&rest);
+        let copies = (COPIES << round) + SPARE_COPIES / rules.total_weight(&rest);
         let (diagram, evicted) =
             Builder::new(rules, style, Split::new(rules, copies as u32), &mut left).build(&rest)?;
         if diagram.rules.is_empty() {
@@ -98,8 +100,74 @@ fn evicting(
     Ok((diagrams, rest))
 }
 
-fn ordered(policies: &[Rules], mut left: Allowance) -> Result<Vec<Vec<Diagram>>, TooLarge> {
+/// Gives each of up to `count` diagrams an equal run of the rules.
+fn in_shares(
+    policies: &[Rules],
+    count: usize,
+    style: Style,
+    mut left: Allowance,
+) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     let mut build =
-        |rules| Builder::new(rules, Style::Ordered, Split::new(rules, u32::MAX), &mut left).build(&rules.all);
-    policies.iter().map(|rules| Ok(vec![build(rules)?.0])).collect()
+        |rules, share| Ok(Builder::new(rules, style, Split::new(rules, u32::MAX), &mut left).build(share)?.0);
+    let diagrams = policies.iter().map(|rules| {
+        rules.all.chunks(rules.all.len().div_ceil(count).max(1)).map(|share| build(rules, share)).collect()
+    });
+    diagrams.collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use inplay_common::key::{Key, Lane};
+    use inplay_common::table::Leaf;
+
+    use super::super::{Source, Table};
+    use super::*;
+    use crate::size::Gate;
+    use crate::{Domain, FieldId, Interval, Policy, Predicate, Rule};
+
+    const LANES: [&[Lane]; 3] = [
+        &[Lane { word: 0, shift: 4, bits: 16 }],
+        &[Lane { word: 0, shift: 21, bits: 16 }],
+        &[Lane { word: 1, shift: 4, bits: 6 }, Lane { word: 2, shift: 4, bits: 10 }],
+    ];
+
+    /// Admission by the bound or by a sweep rests on this.
+    #[test]
+    fn the_ordered_diagram_is_right_and_fits_in_the_bytes_projected_for_its_leaves() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        for _ in 0..200 {
+            let count = rng.u32(1..12);
+            let mut rule = |decision| {
+                let mut predicate = Predicate::default();
+                for field in 0..rng.usize(1..=3) {
+                    let (low, width) = (rng.u128(..=0xffff), rng.u128(..=0xffff) >> rng.u8(..16));
+                    let interval = Interval::new(low, (low + width).min(0xffff));
+                    predicate =
+                        predicate.and(FieldId((field + decision as usize) % 3), interval.into()).unwrap();
+                }
+                Rule { predicate, decision }
+            };
+            let rules = (0..count).map(&mut rule).collect();
+            let policy = Policy { fields: vec![Domain { max: 0xffff }; 3], rules, default: count };
+            let gate = Gate::new(&policy);
+            let source = Source { policy: &policy, lanes: LANES.into(), order: &gate.order(), rare: false };
+            let bytes = gate.leaves().unwrap() as usize * source.bytes_per_leaf() as usize;
+
+            let policies = [Rules::new(&source, |rule| Leaf::new(*rule)).unwrap()];
+            let diagrams =
+                in_shares(&policies, 1, Style::Ordered, Allowance { bytes, work: usize::MAX }).unwrap();
+            let table = Table::join(&policies, diagrams).unwrap();
+            for rule in policy.rules.iter().cycle().take(100) {
+                let mut packet = [0; 3].map(|_| rng.u128(..=0xffff));
+                for (field, set) in rule.predicate.conditions() {
+                    let Interval { low, high } = set.intervals()[0];
+                    packet[field.0] =
+                        [low, high, low.saturating_sub(1), (high + 1).min(0xffff)][rng.usize(..4)];
+                }
+                let mut key = Key::default();
+                LANES.iter().zip(packet).for_each(|(lanes, value)| key.set_lanes(lanes, value));
+                assert_eq!(table.lookup(0, &key).leaf.value(), *policy.resolve(&packet));
+            }
+        }
+    }
 }

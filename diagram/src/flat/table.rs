@@ -95,9 +95,7 @@ impl Table {
 
     /// Runs the kernel's walk on the host.
     pub fn lookup(&self, entry: usize, key: &Key) -> Found {
-        let table = walk::Table::new(&self.words, self.max_steps());
-        table
-            .and_then(|table| table.walk(entry, key))
+        walk::lookup(&self.words, self.max_steps(), entry, key)
             .expect("every walk of a validated table ends in a leaf")
     }
 }

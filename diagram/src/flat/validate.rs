@@ -58,7 +58,7 @@ impl Visitor<'_> {
             return if leaf == Leaf::NONE || leaf <= self.highest { Ok(0) } else { Err(Invalid::Leaf(leaf)) };
         }
         let offset = edge.offset();
-        let is_placed = offset.is_multiple_of(8) && (size_of::<Header>() as u32..end).contains(&offset);
+        let is_placed = (size_of::<Header>() as u32..end).contains(&offset);
         if !is_placed || extent(self.cells, edge).end > end as usize / 4 {
             return Err(Invalid::Edge(offset));
         }
@@ -75,5 +75,50 @@ impl Visitor<'_> {
             self.nodes += 1;
         }
         Ok(self.heights[word].into())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const START: u32 = size_of::<Header>() as u32;
+    const TEST: u32 = NODE_REACH as u32;
+
+    /// A table whose one diagram is a run of test nodes, each with the `hit` and `miss` given; the last is the root.
+    fn table(tests: &[[Edge; 2]]) -> Vec<u64> {
+        let mut cells = vec![Edge::to_leaf(Leaf::NONE).0; START as usize / 4];
+        cells[2 * WORDS] = Edge::to_test(START + TEST * (tests.len() as u32 - 1)).0;
+        for [hit, miss] in tests {
+            cells.extend([hit.0, miss.0, 0, 0, 0, 0, 0, 0, 0, 0]);
+        }
+        cells.extend([0; NODE_REACH / 4]);
+        cells.chunks(2).map(|pair| bytemuck::cast([pair[0], pair[1]])).collect()
+    }
+
+    fn leaf(value: u32) -> Edge {
+        Edge::to_leaf(Leaf::new(value))
+    }
+
+    fn run(length: u32) -> Vec<u64> {
+        let miss = |at: u32| at.checked_sub(1).map_or(leaf(1), |before| Edge::to_test(START + TEST * before));
+        table(&(0..length).map(|at| [leaf(0), miss(at)]).collect::<Vec<_>>())
+    }
+
+    #[test]
+    fn the_longest_lookup_is_measured_and_limited() {
+        let highest = Leaf::new(1);
+        assert_eq!(validate(&run(3), highest), Ok(Shape { nodes: 3, max_steps: 3 }));
+        assert_eq!(validate(&run(MAX_STEPS), highest).map(|shape| shape.max_steps), Ok(MAX_STEPS));
+        assert_eq!(validate(&run(MAX_STEPS + 1), highest), Err(Invalid::Steps));
+    }
+
+    #[test]
+    fn stray_edges_and_leaves_are_refused() {
+        let with_miss = |miss| validate(&table(&[[leaf(0), miss]]), Leaf::new(1));
+        assert_eq!(with_miss(Edge::to_test(START)), Err(Invalid::Edge(START)), "a cycle");
+        assert_eq!(with_miss(Edge::to_test(8)), Err(Invalid::Edge(8)), "into the header");
+        assert_eq!(with_miss(Edge::to_index(1 << 20, 0)), Err(Invalid::Edge(1 << 20)), "past the end");
+        assert_eq!(with_miss(leaf(2)), Err(Invalid::Leaf(Leaf::new(2))));
     }
 }

@@ -47,10 +47,7 @@ impl<'a> Tree<'a> {
 
     /// The edges that leave `node`, in ascending order of their labels.
     pub fn edges(&self, node: &Node) -> impl Iterator<Item = (Interval, Node)> + use<> {
-        let mut edges = Edges::default();
-        if let Some(field) = self.field(node) {
-            edges.start(&self.rules, &node.in_play, field, self.domains[field.0]);
-        }
+        let mut edges = self.start(node);
         let (depth, unmatched) = (node.depth + 1, self.unmatched);
         std::iter::from_fn(move || {
             Some((edges.advance()?, Node { depth, in_play: edges.in_play().collect() }))
@@ -64,9 +61,23 @@ impl<'a> Tree<'a> {
     }
 
     fn leaves_below(&self, node: &Node) -> u64 {
-        match self.field(node) {
-            None => 1,
-            Some(_) => self.edges(node).map(|(_, child)| self.leaves_below(&child)).sum(),
+        match self.order.len() - node.depth {
+            0 => 1,
+            // Most nodes are leaves, and counting them needs no lists of rules.
+            1 => {
+                let mut edges = self.start(node);
+                let crowds = std::iter::from_fn(|| edges.advance().map(|_| edges.crowd()));
+                crowds.filter(|crowd| self.unmatched == Unmatched::Default || *crowd > 0).count() as u64
+            }
+            _ => self.edges(node).map(|(_, child)| self.leaves_below(&child)).sum(),
         }
+    }
+
+    fn start(&self, node: &Node) -> Edges {
+        let mut edges = Edges::default();
+        if let Some(field) = self.field(node) {
+            edges.start(&self.rules, &node.in_play, field, self.domains[field.0]);
+        }
+        edges
     }
 }
