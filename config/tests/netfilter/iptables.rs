@@ -247,3 +247,13 @@ fn chains_nested_too_deep_are_refused() {
         matches!(import(&dump(&text), &Options::default()), Err(Error::Input(error)) if error.to_string().contains("nest"))
     );
 }
+
+#[test]
+fn a_product_of_chains_that_is_too_large_is_refused() {
+    let mut text = ":c3 -\n-A INPUT -j c0\n-A c3 -m dscp --dscp 1 -j DROP\n-A c3 -j ACCEPT\n".to_owned();
+    for (level, test) in ["-s 10.0.0.", "-d 10.0.0.", "-p udp --dport "].iter().enumerate() {
+        writeln!(text, ":c{level} -").unwrap();
+        (1..=60).for_each(|value| writeln!(text, "-A c{level} {test}{value} -j c{}", level + 1).unwrap());
+    }
+    assert!(matches!(import(&dump(&text), &Options::default()), Err(Error::TooLarge)));
+}

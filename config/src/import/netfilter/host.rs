@@ -122,7 +122,9 @@ impl Host {
         let local = || local.iter().filter(|item| item.family == family);
         let prefix = |text| words::addresses(text).map(|(_, span)| span).into_iter().collect::<Values>();
         let (everyone, multicast, link_local) = match family {
-            Family::V4 => (vec![0, u32::MAX.into()], prefix("224.0.0.0/4"), prefix("127.0.0.0/8")),
+            Family::V4 => {
+                (vec![0, 0x7fff_ffff, u32::MAX.into()], prefix("224.0.0.0/4"), prefix("127.0.0.0/8"))
+            }
             Family::V6 => (Vec::new(), prefix("ff00::/8"), prefix("fe80::/64")),
         };
         let own = Some(local().map(|item| item.own).collect::<Values>()).filter(|own| !own.is_empty());

@@ -342,14 +342,14 @@ impl<'a> Space<'a> {
             }
             (AddressType::Local, _) if is_routed && site.hook > Hook::Input => Vec::new(),
             (AddressType::Local, Some(own)) if field == Field::To => {
-                sure(region.only(field, &own.or(&host.link_local)))
+                sure(region.only(field, &own.or(&host.link_local).without(&host.broadcast)))
             }
             (AddressType::Local, Some(own)) => {
                 let mut found = sure(region.only(field, own));
                 found.extend(maybe(region.only(field, &host.link_local.without(own)), WHY));
                 found
             }
-            (AddressType::Local, None) if is_routed && self.family() == Family::V6 => sure(unicast),
+
             (AddressType::Local, None) => maybe(unicast, WHY),
         }
     }

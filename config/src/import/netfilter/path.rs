@@ -81,9 +81,11 @@ impl Path<'_> {
         if !space.has_dnat && !self.follows_replies() {
             return Ok(list);
         }
+        // NAT may send a packet to the other hook than the one that was chosen for it.
         let mut rerouted = Vec::new();
-        if *self.routing == Routing::Only(Chain::Input) {
-            // These packets were addressed to this host on the wire, but NAT may send them on.
+        if *self.routing == Routing::Only(Chain::Input)
+            || (*self.routing == Routing::Only(Chain::Forward) && space.has_dnat)
+        {
             let replies = all.except(Field::State, &Values::one(state::NEW)).filter(|_| !space.has_dnat);
             let scope = replies.as_ref().unwrap_or(all);
             let rewritten = match space.host.delivered() {
@@ -92,13 +94,13 @@ impl Path<'_> {
             };
             rerouted =
                 space.budget.restrict(&rewritten, &all.with(Field::Nat, Values::one(nat::REWRITTEN)))?;
-        } else if space.has_dnat && !matches!(self.routing, Routing::Split(_)) {
-            let inbound = self.ruleset.on_hooks(space.family(), |hook| hook == Hook::Prerouting);
-            let redirects =
-                |rule: &&Rule| matches!(rule.target, Target::Dnat { to: Destination::ThisHost, .. });
-            if inbound.iter().any(redirects) {
-                rerouted = self.hooks(&[Hook::Input], &all.with(Field::Nat, Values::one(nat::REDIRECTED)))?;
-            }
+        }
+        let inbound = self.ruleset.on_hooks(space.family(), |hook| hook == Hook::Prerouting);
+        let redirects = |rule: &&Rule| matches!(rule.target, Target::Dnat { to: Destination::ThisHost, .. });
+        if matches!(self.routing, Routing::Only(Chain::Forward) | Routing::Unknown)
+            && inbound.iter().any(redirects)
+        {
+            rerouted.extend(self.hooks(&[Hook::Input], &all.with(Field::Nat, Values::one(nat::REDIRECTED)))?);
         }
         rerouted.append(&mut list);
         Ok(rerouted)

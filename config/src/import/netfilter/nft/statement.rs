@@ -57,6 +57,9 @@ pub fn steps(statements: &[Json], table: &Table, family: &str) -> Result<Vec<(Ve
                     let (tag, body) = tagged(verdict).unwrap_or(("", verdict));
                     steps.push(([&tests[..], &key].concat(), self::verdict(tag, body, table)?));
                 }
+                tests.push(Test::unknown(
+                    "a statement after a verdict map runs only where the map says `continue`",
+                ));
                 continue;
             }
             "log" => Target::Log,

@@ -23,7 +23,7 @@ for name; do
     for kind in dummy bridge veth; do ip link add name "$name" type $kind 2>/dev/null && break; done
 done
 for file in "$work"/*.nft; do nft -I . -f "$file" || exit 3; done
-nft -j list ruleset >"$work/json" && nft list ruleset >"$work/text" || exit 4
+nft -j -p list ruleset >"$work/json" && nft list ruleset >"$work/text" || exit 4
 "#;
 const NO_NFT: i32 = 127;
 const NOT_LOADED: i32 = 3;

@@ -222,8 +222,11 @@ impl<'a> Aim<'a> {
             path.push(&self.lines[random.usize(..self.lines.len())]);
             path.iter().rev().for_each(|line| at_line(&mut probe, line, layout, random));
         }
-        // A packet whose time runs out on the way to where DNAT sends it is lost, but not by a rule.
+        // A packet that cannot reach where DNAT sends it is lost, but not by a rule.
         probe.ttl = probe.ttl.max(1 + u8::from(self.translates));
+        if self.translates && probe.to.is_ipv6() && probe.to.is_multicast() {
+            probe.to = OWN[1].parse().expect("it is an address");
+        }
         if !layout.links.contains(&probe.link) {
             probe.link = SPARE_LINK.to_owned();
         }

@@ -4,6 +4,7 @@ pub mod aim;
 pub mod kernel;
 pub mod probe;
 
+use std::collections::HashSet;
 use std::fs;
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -124,7 +125,10 @@ impl Original {
         let mut random = fastrand::Rng::with_seed(seed);
         let probe =
             |at: u16| aim.probe(&layout, &rules, self.v6[usize::from(at) % self.v6.len()], &mut random);
-        let trials = self.trials(&router, (0..count.min(LET_THROUGH - 1)).map(probe).collect())?;
+        // Two packets of one flow would change each other's state.
+        let mut flows = HashSet::new();
+        let probes = (0..count.min(LET_THROUGH - 1)).map(probe).filter(|probe| flows.insert(probe.flow()));
+        let trials = self.trials(&router, probes.collect())?;
         let views = [(View::Input, input), (View::Forward, forward), (View::Router, whole)];
         Ok(views.iter().map(|(view, imports)| imports.compare(*view, &trials)).collect())
     }
@@ -160,8 +164,12 @@ impl Original {
 
 /// Lets some flows through, NAT and all, and answers what comes out.
 fn replies(router: &Router, trials: &[Trial]) -> Vec<Trial> {
-    let opens =
-        |probe: &Probe| probe.protocol == UDP || (probe.protocol == TCP && probe.flags == tcp_flags::SYN);
+    let opens = |probe: &Probe| {
+        let is_answerable = |address: IpAddr| !address.is_unspecified() && !address.is_multicast();
+        is_answerable(probe.from)
+            && is_answerable(probe.to)
+            && (probe.protocol == UDP || (probe.protocol == TCP && probe.flags == tcp_flags::SYN))
+    };
     let openers =
         trials.iter().filter(|trial| trial.passed && trial.probe.state == State::New && opens(&trial.probe));
     router.sent();

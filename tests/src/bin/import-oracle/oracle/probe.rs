@@ -67,6 +67,15 @@ impl Probe {
         }
     }
 
+    /// The same for all packets of a flow, in both directions, and for errors about it.
+    pub fn flow(&self) -> (u8, [(IpAddr, u16); 2]) {
+        let first = self.cause().unwrap_or_else(|| self.clone());
+        let port = |port| if first.is_icmp() { first.sport ^ first.dport } else { port };
+        let mut ends = [(first.from, port(first.sport)), (first.to, port(first.dport))];
+        ends.sort_unstable();
+        (first.protocol, ends)
+    }
+
     fn packet(&self) -> Packet {
         let (from, to) = (SocketAddr::new(self.from, self.sport), SocketAddr::new(self.to, self.dport));
         let mut payload = vec![0; self.padding];
