@@ -14,7 +14,7 @@ pub const ENTRIES: usize = 4;
 pub const MAX_DIAGRAMS: usize = 6;
 
 /// The ceiling on the nodes that one lookup visits, over all its diagrams.
-pub const MAX_STEPS: u32 = 256;
+pub const MAX_STEPS: u32 = 1024;
 
 /// The largest table: the kernel's verifier allows no larger offset into a map value.
 pub const MAX_BYTES: usize = (1 << 29) - 4096;

@@ -175,3 +175,24 @@ fn a_budget_is_kept_or_the_policy_is_refused() {
         other => panic!("500 addresses cannot fit in 2000 bytes: {:?}", other.map(|table| table.bytes())),
     }
 }
+
+#[test]
+fn the_odd_ends_of_wide_ranges_take_few_steps() {
+    let mut rng = Rng::with_seed(7);
+    let rule = |decision| {
+        let mut predicate = Predicate::default();
+        for field in [3, 5] {
+            let mut range = || {
+                let low = rng.u128(..FIELDS[field].0);
+                Interval::new(low, low + rng.u128(..(FIELDS[field].0 - low) / 8))
+            };
+            predicate = predicate.and(FieldId(field), [range(), range(), range()].into_iter().collect())?;
+        }
+        Some(Rule { predicate, decision })
+    };
+    let policy = policy((0..10).filter_map(rule).collect(), 10);
+    let table = compile(&policy, 256 << 20).unwrap();
+    // Four bits at a time, the 128-bit field alone would take 32.
+    assert!(table.max_steps() < 24, "{} steps", table.max_steps());
+    assert_agrees(&mut rng, &policy, &table, 0, 5000);
+}

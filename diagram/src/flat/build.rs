@@ -180,8 +180,28 @@ impl<'a> Builder<'a> {
         {
             return Ok(self.tests(&run, otherwise));
         }
+        if let Some(threshold) = cut.threshold(rules, in_play) {
+            return self.comparison(cut, threshold, in_play);
+        }
         cut.thin(rules, in_play, density);
         self.index(cut, in_play)
+    }
+
+    /// A test node that divides the cell on the cut's axis, with `threshold` starting the upper part.
+    fn comparison(&mut self, cut: Cut, threshold: u128, in_play: &[InPlay]) -> Result<Edge, Resource> {
+        let (axis, whole) = (cut.axis, self.cell[cut.axis]);
+        let (lower, upper) = (Interval::new(whole.low, threshold - 1), Interval::new(threshold, whole.high));
+        let mut child = |part: Interval| {
+            self.cell[axis] = part;
+            let mut own: Vec<InPlay> =
+                in_play.iter().filter_map(|rule| self.rules.narrowed(*rule, axis, part)).collect();
+            self.node(&mut own, Some(axis))
+        };
+        let (hit, miss) = (child(lower)?, child(upper)?);
+        self.cell[axis] = whole;
+        let mut bounds = Bounds::new();
+        self.checker.bound(&mut bounds, cut.lane, cut.digits(lower));
+        Ok(if hit == miss { hit } else { self.nodes.test([bounds[0]; 2], hit, miss) })
     }
 
     fn index(&mut self, cut: Cut, in_play: &[InPlay]) -> Result<Edge, Resource> {

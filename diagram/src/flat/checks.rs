@@ -69,7 +69,8 @@ impl Checker {
         Some(boxes)
     }
 
-    fn bound(&self, bounds: &mut Bounds, lane: inplay_common::key::Lane, (low, high): (u64, u64)) {
+    /// Limits one lane of `bounds`.
+    pub fn bound(&self, bounds: &mut Bounds, lane: inplay_common::key::Lane, (low, high): (u64, u64)) {
         let word = usize::from(lane.word);
         let at = bounds.iter().position(|check| check.high as usize % WORDS == word).unwrap_or_else(|| {
             bounds.push(self.anything[word]);

@@ -3,6 +3,7 @@
 
 use inplay_common::key::Lane;
 use inplay_common::table::Index;
+use smallvec::SmallVec;
 
 use super::rules::{AxisId, InPlay, Rules};
 use super::split::Split;
@@ -107,6 +108,35 @@ impl Cut {
         // A slot that parts many rules is worth more than one that parts two.
         let wanted = (lows.len() * all).isqrt() * density;
         self.span(Interval::new(self.values(0).low, self.values(self.slots - 1).high), wanted);
+    }
+
+    /// Where a comparison should divide the cell instead: the first value of the upper part. That is so when
+    /// the cell holds one or two ends of ranges, which cuts would take several more levels to reach.
+    pub fn threshold(&self, rules: &Rules, in_play: &[InPlay]) -> Option<u128> {
+        let mut ends = SmallVec::<[u128; 4]>::new();
+        for rule in in_play.iter().filter(|rule| rule.open.contains(self.axis)) {
+            for interval in rules.within(*rule, self.axis, self.cell) {
+                let low = Some(interval.low).filter(|low| *low > self.cell.low);
+                for end in low.into_iter().chain((interval.high < self.cell.high).then(|| interval.high + 1))
+                {
+                    if !ends.contains(&end) {
+                        ends.push(end);
+                    }
+                }
+                if ends.len() > 2 {
+                    return None;
+                }
+            }
+        }
+        let is_far = |end: &u128| end.trailing_zeros().max(self.below) + MIN_BITS < self.shift;
+        // One comparison sees one lane, so an end in a later lane takes two: before and after its digit.
+        let start = ends.into_iter().find(is_far)? >> self.below << self.below;
+        Some(if start > self.cell.low { start } else { start + (1 << self.below) })
+    }
+
+    /// The values that the cut's lane takes in `part` of the cell.
+    pub fn digits(&self, part: Interval) -> (u64, u64) {
+        ((part.low >> self.below) as u64, (part.high >> self.below) as u64)
     }
 
     /// The values that reach the node and fall in `slot`.

@@ -160,6 +160,15 @@ impl<'a> Rules<'a> {
         }
     }
 
+    /// A rule in play once `axis` is known to be in `part`; `None` if it is then out of play.
+    pub fn narrowed(&self, rule: InPlay, axis: AxisId, part: Interval) -> Option<InPlay> {
+        if !rule.open.contains(axis) {
+            return Some(rule);
+        }
+        let is_settled = within(self.set(rule, axis), part).first()?.covers(part);
+        Some(if is_settled { InPlay { open: rule.open.without(axis), ..rule } } else { rule })
+    }
+
     /// What it takes to tell whether a packet in `cell` matches: one, plus one for each further interval.
     pub fn weight(&self, rule: InPlay, cell: &[Interval]) -> usize {
         let plural = Axes(rule.open.0 & self.plural.0);
