@@ -37,6 +37,7 @@ pub type Frame = Result<Packet, Unjudged>;
 /// The frames of a capture. It ends at the first error.
 pub struct Capture<'r> {
     reader: Option<Box<dyn PcapReaderIterator + Send + 'r>>,
+    is_pcapng: bool,
     /// Of the reader's buffer.
     capacity: usize,
     /// Those of the current section; a pcap file has one.
@@ -59,9 +60,11 @@ impl<'r> Capture<'r> {
         // The parser tells the format from its first read, and a pipe may give that only a few bytes.
         let mut start = Vec::new();
         input.by_ref().take(BUFFER_BYTES as u64).read_to_end(&mut start)?;
+        let is_pcapng = start.starts_with(b"\n\r\r\n");
         let reader = pcap_parser::create_reader(BUFFER_BYTES, Cursor::new(start).chain(input));
         Ok(Self {
             reader: Some(reader.map_err(|_| CaptureError::Format)?),
+            is_pcapng,
             capacity: BUFFER_BYTES,
             devices: Vec::new(),
         })
@@ -70,6 +73,11 @@ impl<'r> Capture<'r> {
     fn read(&mut self) -> Result<Option<Frame>, CaptureError> {
         let Some(reader) = &mut self.reader else { return Ok(None) };
         loop {
+            // The parser overflows on a block that claims to be shorter than its own frame of 12 bytes.
+            // In the other byte order, such a length is beyond the limit.
+            if self.is_pcapng && matches!(reader.data().get(4..8), Some([..12, 0, 0, 0] | [0, 0, 0, ..12])) {
+                return Err(CaptureError::Damaged);
+            }
             match reader.next() {
                 Ok((length, block)) => {
                     let frame = frame_in(&block, &mut self.devices)?;

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use fastrand::Rng;
-use inplay::explain::Capture;
+use inplay::explain::{Capture, CaptureError};
 use inplay_tests::{CommandExt, Packet, ethernet};
 use serde_json::json;
 
@@ -101,6 +101,13 @@ fn damaged_captures_end_without_a_panic() {
         }
     }
     assert!((300..1100).contains(&refused), "{refused}");
+}
+
+#[test]
+fn a_block_shorter_than_any_is_damage() {
+    let file = [pcapng(b"wan0", &ssh().frame()), words(&[0x8000_0001, 8, 0, 0])].concat();
+    let frames: Vec<_> = Capture::new(&file[..]).unwrap().collect();
+    assert!(matches!(frames[..], [Ok(Ok(_)), Err(CaptureError::Damaged)]), "{frames:?}");
 }
 
 #[test]
