@@ -17,7 +17,7 @@ pub const CHUNK: usize = 1 << 9;
 /// How many different packets the trace of the longest paths has.
 const LONGEST: usize = 1 << 12;
 /// The comparisons of rules with packets that a linear scan may make for one trace.
-const SCAN_BUDGET: usize = 1 << 29;
+const SCAN_BUDGET: usize = 1 << 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kind {

@@ -83,7 +83,7 @@ pub fn ten_rules() -> RuleSet {
         |(protocol, port)| Rule { protocol: Some(protocol), ports: [ANY_PORT, port..=port], ..Rule::any(V4) };
     let ports = [(TCP, 23), (TCP, 445), (TCP, 3389), (UDP, 161), (UDP, 1900)].map(port);
     let rules = [7, 33, 90, 141, 208].map(host).into_iter().chain(ports).collect();
-    RuleSet { family: V4, rules, default_accepts: true }
+    RuleSet::new(V4, rules, true)
 }
 
 /// The same rules in IPv6: /8 becomes /32, /16 becomes /48, /24 becomes /64 and a host /128. Prefixes
@@ -112,7 +112,7 @@ pub fn as_ipv6(set: &RuleSet) -> RuleSet {
         destination: widen(rule.destination),
         ..rule.clone()
     };
-    RuleSet { family: V6, rules: set.rules.iter().map(rule).collect(), ..*set }
+    RuleSet::new(V6, set.rules.iter().map(rule).collect(), set.default_accepts)
 }
 
 /// IPv4 prefixes, mostly /24 as in a routing table, but scattered so that few of them merge.

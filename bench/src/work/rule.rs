@@ -159,14 +159,33 @@ impl Rule {
 }
 
 /// Ordered rules of one family.
-#[derive(Clone)]
 pub struct RuleSet {
     pub family: Family,
     pub rules: Vec<Rule>,
     pub default_accepts: bool,
+    /// By rule: the [`heads`] of its first addresses, and which of those bits it examines. A scan
+    /// dismisses most rules by these alone.
+    sieve: Vec<[u64; 2]>,
+}
+
+/// The top 32 bits of a source and of a destination.
+fn heads(family: Family, addresses: [u128; 2]) -> u64 {
+    let [source, destination] = addresses.map(|address| (address >> (address_bits(family) - 32)) as u64);
+    source << 32 | destination
 }
 
 impl RuleSet {
+    pub fn new(family: Family, rules: Vec<Rule>, default_accepts: bool) -> Self {
+        let sieve = rules.iter().map(|rule| {
+            let prefixes = [rule.source, rule.destination];
+            [
+                heads(family, prefixes.map(|prefix| prefix.first)),
+                !heads(family, prefixes.map(Prefix::host_bits)),
+            ]
+        });
+        Self { family, default_accepts, sieve: sieve.collect(), rules }
+    }
+
     /// Gives the rules ClassBench's actions as inplay imports them: alternating, from `drop`.
     pub fn alternating(mut rules: Vec<Rule>) -> Result<Self> {
         let family = rules.first().context("there are no rules")?.source.family;
@@ -174,12 +193,16 @@ impl RuleSet {
             ensure!([rule.source.family, rule.destination.family] == [family; 2], "the rules mix families");
             rule.accepts = at % 2 == 1;
         }
-        Ok(Self { family, rules, default_accepts: false })
+        Ok(Self::new(family, rules, false))
     }
 
     /// The position of the first rule that matches, or the one after the last.
     pub fn scan(&self, packet: &Packet) -> usize {
-        self.rules.iter().position(|rule| rule.matches(packet)).unwrap_or(self.rules.len())
+        let heads = heads(self.family, [packet.source, packet.destination]);
+        let mut rules = self.sieve.iter().zip(&self.rules);
+        rules
+            .position(|([first, mask], rule)| heads & mask == *first && rule.matches(packet))
+            .unwrap_or(self.rules.len())
     }
 
     pub fn policy(&self) -> String {
