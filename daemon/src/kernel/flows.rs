@@ -48,8 +48,6 @@ pub struct Usage {
 pub struct FlowTable(Array);
 
 impl FlowTable {
-    pub const DEFAULT_SLOTS: u32 = 1 << 18;
-
     /// An empty table with [`Self::slots_for`] `capacity`.
     pub fn create(capacity: u32) -> Result<Self, Error> {
         let buckets = Self::slots_for(capacity) / WAYS as u32;

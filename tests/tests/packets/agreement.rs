@@ -34,10 +34,12 @@ fn on_policies_with_each_clause_beside_the_five_tuple() {
 /// These are split into several diagrams, and their lookups are long.
 #[test]
 fn on_large_five_tuple_policies() {
-    agree(200, 300, &[0, 1, 2, 3, 4], 3000);
+    let max_steps = agree(200, 100, &[0, 1, 2, 3, 4], 3000);
+    assert!(max_steps > 48, "the longest lookup has only {max_steps} steps");
 }
 
-fn agree(seed: u64, rules: usize, kinds: &[usize], packets: usize) {
+/// Returns the steps of the longest lookup in the table.
+fn agree(seed: u64, rules: usize, kinds: &[usize], packets: usize) -> u32 {
     let mut rng = Rng::with_seed(seed);
     let policy = random::policy(&mut rng, rules, kinds);
     let flows = FlowTable::create(16).unwrap();
@@ -73,6 +75,7 @@ fn agree(seed: u64, rules: usize, kinds: &[usize], packets: usize) {
         winners.insert(rank);
     }
     assert!(winners.len() >= 4.max(rules / 8), "seed {seed} tests only {} rules", winners.len());
+    filter.compiled.table.max_steps()
 }
 
 fn on_host(filter: &Filter, frame: &[u8], facts: &Facts) -> Winner {
