@@ -189,7 +189,7 @@ fn every_rule_that_is_left_behind_is_listed() {
     };
     let topics = [Topic::Loopback, Topic::Outbound, Topic::Unused, Topic::Effects, Topic::Chain];
     assert_eq!(topics.map(lines), [[3], [4], [6], [7], [8]]);
-    for topic in [Topic::Dhcp, Topic::Unfiltered] {
+    for topic in [Topic::Dhcp, Topic::Unfiltered, Topic::Incomplete] {
         assert!(notes.iter().any(|note| note.topic == topic && note.is_warning()), "{topic:?}");
     }
     let permissive = import(&text, &options(Mode::Permissive)).unwrap().to_string();

@@ -59,7 +59,12 @@ impl Account<'_> {
             }
             match routing {
                 Routing::Only(Chain::Input) => note(
-                    Topic::Chain,
+                    // If the original would forward, the policy may drop what it accepts.
+                    if bases.iter().any(|(_, base)| base.hook == Hook::Forward && base.drops_by_default) {
+                        Topic::Chain
+                    } else {
+                        Topic::Incomplete
+                    },
                     "the policy judges every packet as if it were for this host; on a router, give --local",
                 ),
                 Routing::Only(Chain::Forward) => note(
