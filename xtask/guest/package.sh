@@ -158,7 +158,10 @@ step_reboot() {
 
 step_filtered_before_the_network() {
     since() { systemctl show --value --property=ActiveEnterTimestampMonotonic "$1"; }
-    systemctl is-active inplay network-pre.target
+    # Nothing in the guest sets up a network, so this waits as such a service would.
+    systemd-run --quiet --wait --property=After=network-pre.target true
+    systemctl is-active inplay
+    systemctl is-active network-pre.target
     [ "$(since inplay)" -le "$(since network-pre.target)" ] || fail "the network was not kept waiting"
     if journalctl --boot | grep 'ordering cycle'; then fail "the unit is in an ordering cycle"; fi
     inplay status
@@ -173,6 +176,7 @@ step_reboot_with_a_broken_policy() {
 }
 
 step_last_good_policy() {
+    systemd-run --quiet --wait --property=After=network-pre.target true
     systemctl is-active inplay
     if inplay status; then fail "status hides that the files are broken"; fi
     wire_up
