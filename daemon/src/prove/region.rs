@@ -13,29 +13,6 @@ use inplay_diagram::{Interval, Predicate, Set};
 use super::packets::values;
 use crate::compile::{Interfaces, field_id};
 
-/// The order in which people write clauses.
-const ORDER: [Field; Field::ALL.len()] = {
-    use Field::*;
-    [
-        Interface,
-        Vlan,
-        Mac,
-        Protocol,
-        Source,
-        Destination,
-        SourcePort,
-        DestinationPort,
-        IcmpType,
-        IcmpCode,
-        TcpFlags,
-        Ttl,
-        Dscp,
-        Length,
-        FirstFragment,
-        State,
-    ]
-};
-
 /// A rule whose clauses can be quoted where a region has the same values.
 pub struct Source<'a> {
     pub clauses: &'a [Clause],
@@ -56,7 +33,7 @@ impl Words {
     pub fn new(region: &Predicate, class: Class, sources: &[Source], interfaces: &Interfaces) -> Self {
         let mut words = Self { clauses: Vec::new(), imply_family: false };
         let has = |field| region.get(field_id(field)).is_some();
-        for field in ORDER {
+        for field in Field::ALL {
             let Some(set) = region.get(field_id(field)) else { continue };
             let has_ports = has(Field::SourcePort) || has(Field::DestinationPort);
             if field == Field::Protocol

@@ -21,7 +21,7 @@ const SMALL: usize = 20_000;
 
 const ROOMY: Style = Style::Greedy { density: 8, tests: 2 };
 const COMPACT: Style = Style::Greedy { density: 3, tests: 2 };
-const THRIFTY: Style = Style::Greedy { density: 1, tests: 4 };
+const THRIFTY: Style = Style::Greedy { density: 1, tests: 8 };
 /// For rules that overlap too much to be parted.
 const TANGLED: Style = Style::Greedy { density: 1, tests: 20 };
 
