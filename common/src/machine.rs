@@ -22,6 +22,24 @@ pub fn opaque(value: u64) -> u64 {
     value
 }
 
+/// `len` if it is from one to `max`, checked in a way that the verifier can follow.
+#[inline(always)]
+pub fn bounded(len: u32, max: usize) -> Option<usize> {
+    let len = (1..=max).contains(&(len as usize)).then_some(len as usize)?;
+    // The compiler may spill a value before it compares it, and Linux 6.1 does not carry the bound over
+    // to the copy. So the check is repeated where nothing can come between.
+    #[cfg(target_arch = "bpf")]
+    let len = {
+        let mut len = len - 1;
+        // SAFETY: arithmetic on a register, with a jump inside the block.
+        unsafe {
+            asm!("if {0} < {1} goto +1", "{0} = 0", "{0} += 1", inout(reg) len, in(reg) max, options(nomem, nostack));
+        }
+        len
+    };
+    Some(len)
+}
+
 /// Has the eBPF compiler store `value` now, instead of keeping its parts in registers that it lacks.
 #[inline(always)]
 pub fn settle<T>(value: &mut T) {

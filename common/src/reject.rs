@@ -2,7 +2,7 @@
 
 use crate::field::Family;
 use crate::frame::{ETHERNET_LEN, Frame, IPV4_LEN, IPV6_LEN, MAX_TAGS, TAG_LEN};
-use crate::machine::opaque;
+use crate::machine::bounded;
 use crate::packet::tcp::{ACK, FIN, RST, SYN};
 use crate::packet::{Address, Fragment, Packet, Transport, protocol};
 
@@ -167,13 +167,6 @@ impl Answer {
         }
         sum(&self.ip[2..])
     }
-}
-
-/// `len` if it is from one to `max`, checked in a way that the verifier can follow.
-#[inline(always)]
-fn bounded(len: u32, max: usize) -> Option<usize> {
-    let less = opaque(u64::from(len).wrapping_sub(1));
-    (less < max as u64).then(|| less as usize + 1)
 }
 
 #[inline(always)]
