@@ -54,7 +54,7 @@ fn greedy(
 ) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     // Diagrams that evict are linear in size, so the policies can build theirs side by side. The last ones
     // may explode, and take turns with what is left.
-    let evicting = policies.par_iter().map(|rules| evicting(rules, style(rules), whole));
+    let evicting = policies.par_iter().map(|rules| fewest(rules, style(rules), whole));
     let evicting: Vec<_> = evicting.collect::<Vec<_>>().into_iter().collect::<Result<_, _>>()?;
     let mut left = whole;
     for (rules, (diagrams, _)) in policies.iter().zip(&evicting) {
@@ -76,10 +76,27 @@ fn greedy(
     policies.iter().zip(evicting).map(finish).collect()
 }
 
+/// [`evicting`], tried again with far more copies if a small policy was scattered over many diagrams. Rules
+/// that each examine a few out of many fields do that, and their copies mostly share nodes.
+fn fewest(rules: &Rules, style: Style, left: Allowance) -> Result<(Vec<Diagram>, Vec<InPlay>), TooLarge> {
+    let first = evicting(rules, style, SPARE_COPIES, left)?;
+    if style != ROOMY || first.0.len() < MAX_DIAGRAMS - 1 {
+        return Ok(first);
+    }
+    let bytes = 3 * first.0.iter().map(|diagram| diagram.nodes.bytes()).sum::<usize>();
+    let second =
+        evicting(rules, style, 100 * SPARE_COPIES, Allowance { bytes: bytes.min(left.bytes), ..left });
+    Ok(second
+        .ok()
+        .filter(|(diagrams, rest)| rest.is_empty() && diagrams.len() < first.0.len())
+        .unwrap_or(first))
+}
+
 /// All diagrams but the last, and the rules that they leave to it.
 fn evicting(
     rules: &Rules,
     style: Style,
+    spare: usize,
     mut left: Allowance,
 ) -> Result<(Vec<Diagram>, Vec<InPlay>), TooLarge> {
     let (mut diagrams, mut rest) = (Vec::new(), rules.all.clone());
@@ -87,7 +104,7 @@ fn evicting(
         if rest.is_empty() {
             break;
         }
-        let copies = (COPIES << round) + SPARE_COPIES / rules.total_weight(&rest);
+        let copies = (COPIES << round) + spare / rules.total_weight(&rest);
         let (diagram, evicted) =
             Builder::new(rules, style, Split::new(rules, copies as u32), &mut left).build(&rest)?;
         if diagram.rules.is_empty() {
