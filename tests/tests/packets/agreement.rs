@@ -34,7 +34,7 @@ fn on_policies_with_each_clause_beside_the_five_tuple() {
 /// These are split into several diagrams, and their lookups are long.
 #[test]
 fn on_large_five_tuple_policies() {
-    let max_steps = agree(200, 100, &[0, 1, 2, 3, 4], 3000);
+    let max_steps = agree(200, 300, &[0, 1, 2, 3, 4], 3000);
     assert!(max_steps > 48, "the longest lookup has only {max_steps} steps");
 }
 
