@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use socket2::{Domain, Socket, Type};
 
-use crate::{Netns, wait_for};
+use crate::{Daemon, Netns, wait_for};
 
 /// Room for the largest packet, with its link header.
 const LARGEST: usize = 66_000;
@@ -29,6 +29,13 @@ impl Netns {
             let link = self.ip(&format!("link show dev {interface}"));
             !link.contains("NO-CARRIER") && !link.contains("state DOWN")
         });
+    }
+
+    /// Lets a veth receive what native XDP at its other end sends back. On Linux 6.1 that takes an XDP
+    /// program at this end too, so this leaves one that accepts everything.
+    #[track_caller]
+    pub fn take_xdp_answers(&self, interface: &str) {
+        Daemon::start(self, "default accept", &["--iface", interface, "--mode", "native"]).kill();
     }
 
     #[track_caller]

@@ -84,8 +84,6 @@ impl Network {
         }
         provider.ip(&format!("link set far0 mtu {NARROW_MTU}"));
         remote.ip(&format!("link set eth0 mtu {NARROW_MTU}"));
-        // What XDP sends back into a veth is lost unless the other end has this on.
-        provider.sh("ethtool -K customer0 gro on");
 
         for (at, length, far) in
             [(Addresses::ipv4(), 24, "203.0.113.1"), (Addresses::ipv6(), 64, "2001:db8:2::1")]

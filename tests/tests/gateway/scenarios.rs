@@ -12,22 +12,25 @@ use crate::firewall::Firewall;
 
 #[test]
 fn behind_native_xdp() {
-    live_through(|router| Firewall::inplay(router, "native"));
+    live_through(|network| {
+        network.provider.take_xdp_answers("customer0");
+        Firewall::inplay(&network.router, "native")
+    });
 }
 
 #[test]
 fn behind_generic_xdp() {
-    live_through(|router| Firewall::inplay(router, "generic"));
+    live_through(|network| Firewall::inplay(&network.router, "generic"));
 }
 
 #[test]
 fn behind_tc() {
-    live_through(|router| Firewall::inplay(router, "tc"));
+    live_through(|network| Firewall::inplay(&network.router, "tc"));
 }
 
 #[test]
 fn behind_nftables() {
-    live_through(Firewall::nftables);
+    live_through(|network| Firewall::nftables(&network.router));
 }
 
 /// What the others take for the firewall's doing is not a hole in the network.
@@ -40,9 +43,9 @@ fn with_no_firewall_every_stranger_gets_in() {
     }
 }
 
-fn live_through(firewall: impl FnOnce(&Netns) -> Firewall) {
+fn live_through(firewall: impl FnOnce(&Network) -> Firewall) {
     let network = Network::build();
-    let mut firewall = firewall(&network.router);
+    let mut firewall = firewall(&network);
     dhcp(&network);
     dhcpv6(&network);
     let families = [Addresses::ipv4(), Addresses::ipv6()];

@@ -12,7 +12,8 @@ fn every_change_of_mode_keeps_the_verdicts_and_leaves_one_hook() {
         site.reload(&daemon, &format!("interfaces = ['wan0']\nmodes.'wan*' = '{mode}'"), 0);
         assert_mode(&daemon, "wan0", mode, "as set");
         assert_eq!(wire.open(), [1]);
-        assert_eq!(site.gateway.sh("ls /sys/fs/bpf/inplay/links").lines().count(), 1);
+        // Without TCX, the qdisc that the daemon added has a record of its own.
+        assert_eq!(site.gateway.sh("ls --hide='*-qdisc' /sys/fs/bpf/inplay/links").lines().count(), 1);
         let link = site.gateway.ip("link show wan0");
         assert_eq!(
             (link.contains("prog/xdp"), link.contains("xdpgeneric")),

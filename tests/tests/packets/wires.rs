@@ -46,6 +46,9 @@ impl Wire {
             host.ip(&format!("neighbour add {remote} lladdr 02:00:00:00:00:01 dev b0"));
             sender.ip(&format!("neighbour add {local} lladdr 02:00:00:00:00:02 dev a0"));
         }
+        if mode == "native" {
+            sender.take_xdp_answers("a0");
+        }
         let (daemon, dns) = serve(&host, "b0", mode);
         Self { sender, host, daemon, dns }
     }

@@ -96,7 +96,8 @@ pub fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumstances) -
     }
     if plan.hook == Hook::Native && needs.reject && device.kind == "veth" {
         plan.warning = Some(format!(
-            "the answers of `reject` on {name} are lost unless its peer has GRO on (`ethtool -K PEER gro on`)"
+            "the answers of `reject` on {name} are lost unless its peer has GRO on (`ethtool -K PEER gro on`), \
+             or on Linux 6.1 runs an XDP program"
         ));
     }
     plan
