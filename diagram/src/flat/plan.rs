@@ -29,7 +29,9 @@ const TANGLED: Style = Style::Greedy { density: 1, tests: 20 };
 pub fn build_all(policies: &[Rules], room: usize) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     let weight: usize = policies.iter().map(|rules| rules.total_weight(&rules.all)).sum();
     let usual = Allowance { bytes: room, work: (4 << 20) + 200 * weight };
-    let utmost = Allowance { work: usual.work + room / 6, ..usual };
+    // Looking at a rule takes longer the more fields it has, and a refusal should take seconds with any number.
+    let fields = policies.iter().map(|rules| rules.axes.len()).fold(5, usize::max);
+    let utmost = Allowance { work: usual.work + room * 4 / fields.pow(2), ..usual };
     greedy(policies, usual, fastest)
         .or_else(|_| greedy(policies, usual, |_| THRIFTY))
         .or_else(|_| in_shares(policies, MAX_DIAGRAMS, TANGLED, utmost))
