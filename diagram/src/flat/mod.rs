@@ -2,8 +2,9 @@
 //!
 //! The passes, a file each: `rules` puts a policy in the form that the others read, `split` divides its
 //! rules among a few diagrams, `build` follows the rules in play from the root down, choosing a `cut` or
-//! some `checks` at each node, `nodes` stores equal nodes once, `rivals` finds the leaves that end
-//! a lookup early, `table` joins the diagrams and `validate` checks the result. The same input gives the same table.
+//! some `checks` at each node, `nodes` stores equal nodes once, `rivals` finds the leaves that end a lookup
+//! early, `table` joins the diagrams and `validate` checks the result. `plan` says how generous to be. The
+//! same input gives the same table.
 
 mod build;
 mod checks;
