@@ -126,7 +126,12 @@ fn a_large_policy_has_a_page_of_bounded_size_that_loses_no_packet() {
 #[test]
 fn stalled_clients_hold_nothing_for_long() {
     let watched = Watched::with_traffic();
-    let descriptors = || fs::read_dir(format!("/proc/{}/fd", watched.daemon.pid())).unwrap().count();
+    // Only sockets: the daemon may still be loading its other programs in the background.
+    let descriptors = || {
+        let open = fs::read_dir(format!("/proc/{}/fd", watched.daemon.pid())).unwrap();
+        let targets = open.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
+        targets.filter(|target| target.to_string_lossy().starts_with("socket:")).count()
+    };
     let idle = descriptors();
     let stall = |_| {
         let mut stream = TcpStream::connect(ADDRESS).unwrap();
