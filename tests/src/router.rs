@@ -5,11 +5,11 @@
 //!                 NAT                        MTU 1300
 //! ```
 
-use std::io::{ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
-use crate::{Netns, patience, veth};
+use crate::{Netns, patience, veth, wait_for};
 
 /// The MTU of the link to the remote host.
 pub const NARROW_MTU: usize = 1300;
@@ -132,10 +132,23 @@ impl Netns {
         self.sh(&format!("nft -f - <<'END'\n{script}\nEND"));
     }
 
+    /// Binds a socket to a port that an earlier one may have had. A process that another test is starting holds
+    /// a copy of every descriptor until it has called exec, so a closed socket can keep its port for a moment.
+    #[track_caller]
+    pub fn bind<T: Send>(&self, bind: impl Fn() -> io::Result<T> + Sync) -> T {
+        let mut bound = None;
+        wait_for("the port to be free", || {
+            bound = Some(self.run(&bind))
+                .filter(|bound| !matches!(bound, Err(error) if error.kind() == ErrorKind::AddrInUse));
+            bound.is_some()
+        });
+        bound.expect("the wait is over").expect("cannot bind")
+    }
+
     /// Listens on a TCP port, in both families.
     #[track_caller]
     pub fn listen(&self, port: u16) -> TcpListener {
-        self.run(|| TcpListener::bind(("::", port))).expect("cannot listen")
+        self.bind(|| TcpListener::bind(("::", port)))
     }
 
     /// Connects to `address`, which should lead to `listener`, and returns both ends.

@@ -115,7 +115,7 @@ fn wireguard_is_filtered_inside_the_tunnel() {
     let daemon = Daemon::start(&gateway, &stateful("wg0"), &["--iface", "wg0"]);
     assert_at_tc(&daemon, "no Ethernet header");
     let bind = |host: &Netns, address: &str| {
-        let socket = host.run(|| UdpSocket::bind(address)).unwrap();
+        let socket = host.bind(|| UdpSocket::bind(address));
         socket.set_read_timeout(Some(patience())).unwrap();
         socket
     };

@@ -6,7 +6,7 @@ use std::path::Path;
 use inplay_tests::{Netns, Packet, patience, veth};
 
 fn listen(host: &Netns) -> impl Fn() -> Vec<u8> {
-    let socket = host.run(|| UdpSocket::bind("[::]:53")).unwrap();
+    let socket = host.bind(|| UdpSocket::bind("[::]:53"));
     socket.set_read_timeout(Some(patience())).unwrap();
     move || {
         let mut buffer = [0; 4096];

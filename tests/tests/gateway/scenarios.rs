@@ -175,7 +175,7 @@ fn ping(from: &Netns, to: IpAddr, length: usize) {
 
 /// Sends a datagram of `length` bytes to `address`, and has `server` echo it if it arrives there.
 fn ask(client: &Netns, server: &Netns, address: SocketAddr, length: usize, expected: Reply) -> Reply {
-    let echo = server.run(|| UdpSocket::bind(("::", address.port()))).unwrap();
+    let echo = server.bind(|| UdpSocket::bind(("::", address.port())));
     let socket = client.run(|| UdpSocket::bind("[::]:0")).unwrap();
     socket.connect(address).unwrap();
     socket.send(&vec![7; length]).unwrap();

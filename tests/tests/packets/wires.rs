@@ -28,7 +28,7 @@ struct Wire {
 
 fn serve(host: &Netns, interface: &str, mode: &str) -> (Daemon, UdpSocket) {
     host.address(interface, &["192.0.2.9/24", "2001:db8::9/64"]);
-    let dns = host.run(|| UdpSocket::bind("[::]:53")).unwrap();
+    let dns = host.bind(|| UdpSocket::bind("[::]:53"));
     dns.set_read_timeout(Some(patience())).unwrap();
     (Daemon::start(host, POLICY, &["--iface", interface, "--mode", mode]), dns)
 }
@@ -75,7 +75,7 @@ fn expect_datagram(socket: &UdpSocket, text: &str) {
 fn judges_ip(host: &Netns, dns: &UdpSocket, send: impl Fn(&Packet, &[u8]), answer: impl Fn(&[u8]) -> bool) {
     let whole = |packet: Packet| send(&packet, &packet.ip());
     for (remote, local) in HOSTS {
-        let client = host.run(|| UdpSocket::bind(at(local, 5000))).unwrap();
+        let client = host.bind(|| UdpSocket::bind(at(local, 5000)));
         client.set_read_timeout(Some(patience())).unwrap();
         let reply = |text: &str| Packet::udp(at(remote, 123), at(local, 5000)).payload(text.as_bytes());
         whole(reply("unasked"));
@@ -163,7 +163,7 @@ fn a_bulk_transfer_at_tc_is_measured_and_counted_by_segment() {
     wire.sender.address("a0", &["192.0.2.1/24"]);
     wire.daemon.write_policy("default drop\naccept proto tcp length 0-1500 name \"web\"");
     wire.host.inplay(["reload"]).succeed();
-    let listener = wire.host.run(|| TcpListener::bind("192.0.2.9:80")).unwrap();
+    let listener = wire.host.bind(|| TcpListener::bind("192.0.2.9:80"));
     let mut client =
         wire.sender.run(|| TcpStream::connect_timeout(&at("192.0.2.9", 80), patience())).unwrap();
     let (mut server, _) = listener.accept().unwrap();
