@@ -6,6 +6,7 @@ pub mod cli;
 pub mod compile;
 pub mod explain;
 pub mod kernel;
+pub mod lower;
 pub mod monitor;
 pub mod prove;
 pub mod service;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use inplay::compile::Lowered;
+use inplay::lower::Lowered;
 use inplay::prove;
 use inplay_config::policy::{Action, Expectation, Policy};
 use serde_json::Value;

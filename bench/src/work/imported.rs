@@ -5,7 +5,7 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 use fastrand::Rng;
-use inplay::compile::{Lowered, field_id};
+use inplay::lower::{Lowered, field_id};
 use inplay_common::decision::{self, Decision};
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::frame::{Captured, Link, parse};

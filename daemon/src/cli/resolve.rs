@@ -12,8 +12,9 @@ use inplay_config::text;
 use serde::Serialize;
 
 use super::outcome::{Failure, Outcome, print, print_json};
-use crate::compile::{Compiled, Options, RuleId, compile};
-use crate::explain::{Packet, Stage, Trace};
+use crate::compile::{Compiled, Options, compile};
+use crate::explain::{Packet, Stage};
+use crate::lower::RuleId;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -144,7 +145,7 @@ struct ShownStage<'a> {
 
 impl<'a> Report<'a> {
     fn new(compiled: &'a Compiled, packet: &Packet, show: usize) -> Self {
-        let trace = Trace::new(compiled, packet);
+        let trace = compiled.trace(packet);
         let first =
             |rules: &[RuleId]| rules.iter().take(show).map(|id| Shown::new(&compiled.policy, *id)).collect();
         let stage = |stage: &Stage| {

@@ -11,7 +11,8 @@ use inplay_diagram::size::{Percent, Shape, f, old};
 use num_bigint::BigUint;
 
 use super::outcome::{Failure, Outcome, print, print_json};
-use crate::compile::{Bound, Lowered, approximately};
+use crate::compile::{Bound, approximately};
+use crate::lower::Lowered;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

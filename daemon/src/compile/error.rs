@@ -9,9 +9,10 @@ use inplay_config::text::abridged;
 use inplay_diagram::flat::{self, Resource, Table};
 use miette::Diagnostic;
 
+use super::Options;
 use super::admission::Projection;
 use super::summary::approximately;
-use super::{Interfaces, Lowered, Options, RuleId};
+use crate::lower::{Interfaces, Lowered, RuleId};
 use crate::prove::ExpectationError;
 
 #[derive(Debug, thiserror::Error, Diagnostic)]

@@ -1,10 +1,7 @@
 //! From a written policy to a table that is ready to load. `check` and every load run the same code.
 
 mod admission;
-mod clauses;
 mod error;
-mod interfaces;
-mod lower;
 mod summary;
 
 use std::time::Instant;
@@ -18,12 +15,11 @@ use inplay_diagram::flat::{self, Source, Table};
 use inplay_diagram::size::Gate;
 use rayon::prelude::*;
 
+use crate::explain::{Packet, Trace};
+use crate::lower::{Interfaces, Lowered};
 use crate::prove;
 pub use admission::AdmittedBy;
-pub use clauses::field_id;
 pub use error::CompileError;
-pub use interfaces::{InterfaceId, Interfaces};
-pub use lower::{Lowered, RuleId};
 pub use summary::{Bound, Summary, approximately};
 
 #[derive(Clone, Copy, Debug)]
@@ -95,6 +91,12 @@ impl Compiled {
     pub fn lookup(&self, class: Class, key: &Key) -> (Decision, u32) {
         let found = self.table.lookup(class.index(), key);
         (Decision::from_leaf(found.leaf), found.steps)
+    }
+
+    /// How `packet` gets its verdict.
+    pub fn trace(&self, packet: &Packet) -> Trace {
+        let (decision, steps) = self.lookup(packet.class(), &packet.key(&self.lowered.interfaces));
+        Trace::new(&self.lowered, packet, decision, steps)
     }
 
     /// The leaves of the paper's trees for the diagrams, which is what `summary.bound` bounds. Counting

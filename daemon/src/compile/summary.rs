@@ -8,7 +8,8 @@ use num_bigint::BigUint;
 use rayon::prelude::*;
 use serde::{Serialize, Serializer};
 
-use super::{AdmittedBy, Lowered, Options};
+use super::{AdmittedBy, Options};
+use crate::lower::Lowered;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Summary {

@@ -8,7 +8,7 @@ use inplay_common::key::Key;
 use inplay_common::packet::{self as wire, Transport, tcp};
 use inplay_config::policy::Interface;
 
-use crate::compile::Interfaces;
+use crate::lower::Interfaces;
 
 /// A value for each of [`Field::ALL`].
 pub type Fields = [u128; Field::ALL.len()];

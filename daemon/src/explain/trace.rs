@@ -4,9 +4,10 @@
 
 use inplay_common::decision::Decision;
 use inplay_common::field::Field;
+use rustc_hash::FxHashSet;
 
 use super::Packet;
-use crate::compile::{Compiled, RuleId, field_id};
+use crate::lower::{Lowered, RuleId, field_id};
 
 /// How a packet was resolved. Rules are in the order of matching, each once, and without the default.
 #[derive(Debug)]
@@ -29,16 +30,18 @@ pub struct Stage {
 }
 
 impl Trace {
-    pub fn new(compiled: &Compiled, packet: &Packet) -> Self {
-        let lowered = &compiled.lowered;
+    /// `decision` and `steps` are those of the lookup.
+    pub(crate) fn new(lowered: &Lowered, packet: &Packet, decision: Decision, steps: u32) -> Self {
         let values = packet.fields(&lowered.interfaces);
         let mut rules: Vec<_> = lowered.class(packet.class()).rules.iter().collect();
         let written = |rules: &[&inplay_diagram::Rule<Decision>]| {
             // Under best match, a rule has a rank for each width among its items.
-            let mut seen = vec![false; compiled.policy.rules.len()];
-            let is_new =
-                |rule: &RuleId| matches!(rule, RuleId::Rule(at) if !std::mem::replace(&mut seen[*at], true));
-            rules.iter().map(|rule| lowered.rule(rule.decision)).filter(is_new).collect::<Vec<_>>()
+            let mut seen = FxHashSet::default();
+            rules
+                .iter()
+                .map(|rule| lowered.rule(rule.decision))
+                .filter(|rule| seen.insert(*rule))
+                .collect::<Vec<_>>()
         };
 
         let mut stages = vec![Stage { field: None, in_play: written(&rules) }];
@@ -54,7 +57,6 @@ impl Trace {
             }
         }
 
-        let (decision, steps) = compiled.lookup(packet.class(), &packet.key(&lowered.interfaces));
         let winner = lowered.rule(decision);
         let mut overridden = written(&rules);
         overridden.retain(|rule| *rule != winner);

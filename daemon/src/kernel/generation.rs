@@ -19,7 +19,8 @@ use super::limits::Limits;
 use super::link::{self, Value};
 use super::map::{self, Array};
 use super::{Counters, Error, FlowTable, LinkCounts, Log, Options, root_cause};
-use crate::compile::{Compiled, Interfaces};
+use crate::compile::Compiled;
+use crate::lower::Interfaces;
 
 /// Where a program runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

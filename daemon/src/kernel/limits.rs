@@ -5,7 +5,8 @@ use inplay_common::limit::{Limiter, Rate, Source};
 
 use super::Error;
 use super::map::{self, Array};
-use crate::compile::{Compiled, RuleId};
+use crate::compile::Compiled;
+use crate::lower::RuleId;
 
 /// How many sources the per-source limits of a policy remember together. The least recent are forgotten.
 const SOURCES: u32 = 1 << 16;

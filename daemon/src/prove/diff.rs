@@ -16,7 +16,7 @@ use super::Progress;
 use super::region::{Source, Words};
 use super::statement::{SHOWN_CHARS, Statement, counted, origin, write_some};
 use super::subject::{Limits, Meanings, Space, WHOLE, classes, mention_fragments};
-use crate::compile::{Interfaces, Lowered};
+use crate::lower::{Interfaces, Lowered};
 
 #[derive(Clone, Copy, Debug)]
 pub struct DiffOptions {

@@ -12,7 +12,7 @@ use inplay_diagram::analysis::{Effort, View};
 use super::expect;
 use super::packets::{Conditions, icmp_of, predicate, states, values};
 use super::subject::{Limits, Meanings, Space, WHOLE};
-use crate::compile::Lowered;
+use crate::lower::Lowered;
 
 /// The work that each warning may take. Beyond it there is no warning, since nothing is proved.
 const STEPS: u64 = 5_000_000;

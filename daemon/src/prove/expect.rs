@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::statement::{SHOWN_CHARS, Statement, write_some};
 use super::subject::{Limits, Meanings, Space, Treatment, WHOLE, mention_fragments};
-use crate::compile::Lowered;
+use crate::lower::Lowered;
 
 /// The work that all of a policy's expectations may take: a few seconds. It is counted in steps and not in
 /// time, so that a policy which passes `check` also loads on a slow or busy gateway.

@@ -15,7 +15,7 @@ use serde::Serialize;
 use super::Progress;
 use super::statement::{Statement, counted, write_some};
 use super::subject::{Limits, Meanings, Space, WHOLE, classes, mention_fragments};
-use crate::compile::Lowered;
+use crate::lower::Lowered;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LintOptions {

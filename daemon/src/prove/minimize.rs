@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::statement::{Statement, counted};
 use super::subject::{Limits, Meanings, Space, classes};
 use super::{DiffOptions, Progress, diff};
-use crate::compile::Lowered;
+use crate::lower::Lowered;
 
 #[derive(Debug, Serialize)]
 pub struct Minimized {

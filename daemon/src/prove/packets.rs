@@ -9,8 +9,8 @@ use inplay_common::packet::{Packet, Transport, protocol, tcp};
 use inplay_config::policy::Interface;
 use inplay_diagram::{Interval, Predicate, Set};
 
-use crate::compile::{Interfaces, field_id};
 use crate::explain;
+use crate::lower::{Interfaces, field_id};
 
 const FRAGMENT_HEADER_LEN: u32 = 8;
 const LONGEST_INTERFACE_NAME: usize = 15;

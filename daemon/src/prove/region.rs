@@ -11,7 +11,7 @@ use inplay_config::text;
 use inplay_diagram::{Interval, Predicate, Set};
 
 use super::packets::values;
-use crate::compile::{Interfaces, field_id};
+use crate::lower::{Interfaces, field_id};
 
 /// A rule whose clauses can be quoted where a region has the same values.
 pub struct Source<'a> {

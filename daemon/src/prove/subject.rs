@@ -11,8 +11,8 @@ use inplay_diagram::analysis::{Label, Meaning, Owner, Packet, View};
 use rustc_hash::FxHashMap;
 
 use super::packets;
-use crate::compile::{Interfaces, Lowered, RuleId};
 use crate::explain;
+use crate::lower::{Interfaces, Lowered, RuleId};
 
 /// How many of [`Class::ALL`], from the first, are whole packets and first fragments.
 pub const WHOLE: usize = 2;

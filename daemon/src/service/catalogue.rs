@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::report::{Count, RuleSelection, RuleStatistics};
-use crate::compile::{Compiled, RuleId};
+use crate::compile::Compiled;
+use crate::lower::RuleId;
 
 /// Stands for a rule's name in stored counts: the first eight bytes of its SHA-256.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]

@@ -2,8 +2,8 @@
 //! vocabulary can tell apart.
 
 use fastrand::Rng;
-use inplay::compile::{Lowered, RuleId};
 use inplay::explain::Packet;
+use inplay::lower::{Lowered, RuleId};
 use inplay::prove::{self, DiffOptions, ExpectationError, LintOptions};
 use inplay_config::policy::{Clause, Document, Policy};
 use inplay_diagram::analysis::Effort;

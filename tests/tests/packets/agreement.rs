@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use fastrand::Rng;
-use inplay::compile::RuleId;
 use inplay::kernel::{Attachment, Count, Event, FlowTable, Hook, Options, Verdict};
+use inplay::lower::RuleId;
 use inplay_common::decision::Rank;
 use inplay_common::field;
 use inplay_common::frame::{self, Captured, Link};

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::mem::offset_of;
 
-use inplay::compile::{Compiled, RuleId, compile};
+use inplay::compile::{Compiled, compile};
 use inplay::kernel::{Attachment, Count, FlowTable, Generation, Hook, Options, Run, Verdict};
+use inplay::lower::RuleId;
 use inplay_config::policy::Policy;
 
 pub const FILTERS: [Hook; 2] = [Hook::Xdp, Hook::Ingress];

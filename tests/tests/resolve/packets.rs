@@ -1,8 +1,8 @@
 //! Packets as text.
 
 use fastrand::Rng;
-use inplay::compile::Interfaces;
 use inplay::explain::Packet;
+use inplay::lower::Interfaces;
 use inplay_common::field::{Class, Field, NO_MAC, State};
 use inplay_config::policy::Policy;
 

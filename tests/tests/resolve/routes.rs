@@ -5,8 +5,9 @@ use std::fmt::Write;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
-use inplay::compile::{Options, RuleId, compile};
-use inplay::explain::{Packet, Trace};
+use inplay::compile::{Options, compile};
+use inplay::explain::Packet;
+use inplay::lower::RuleId;
 use inplay_config::policy::{Action, Addresses, Policy};
 use inplay_tests::{CommandExt, Netns, veth};
 use serde_json::Value;
@@ -73,7 +74,7 @@ fn longest_prefixes_agree_with_ip_route_get() {
     let mut answers = std::collections::HashSet::new();
     for to in edges {
         let packet: Packet = format!("gre {to} > {to}").parse().unwrap();
-        let ours = match Trace::new(&compiled, &packet).winner {
+        let ours = match compiled.trace(&packet).winner {
             RuleId::Rule(at) => &compiled.policy.rules[at].action,
             RuleId::Default => &compiled.policy.default,
         };

@@ -12,8 +12,9 @@ use serde::Serialize;
 
 use super::{Args, Shown};
 use crate::cli::outcome::{Failure, Outcome, print};
-use crate::compile::{Compiled, RuleId};
+use crate::compile::Compiled;
 use crate::explain::{Capture, CaptureError, Circumstances, Frame};
+use crate::lower::RuleId;
 
 pub fn resolve(args: &Args, path: &Path, circumstances: &Circumstances) -> Outcome {
     let refused = |cause: CaptureError| {

@@ -8,8 +8,8 @@ use inplay_config::policy::{Action, Addresses, Interface, Policy, Range};
 use inplay_config::text::abridged;
 use inplay_diagram::Interval;
 
-use crate::compile::{Lowered, RuleId};
 use crate::explain::Packet;
+use crate::lower::{Lowered, RuleId};
 
 const RULES_IN_NODE: usize = 8;
 const RULES_IN_LEGEND: usize = 20;

@@ -1,17 +1,12 @@
 //! What clauses mean for one class of packets, as a predicate over integer fields.
 
 use inplay_common::field::{Class, Family, Field, NO_MAC, State};
+use inplay_common::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
 use inplay_config::policy::{self, Addresses, Clause, Fragment, Range, Value};
 use inplay_diagram::{Domain, FieldId, Interval, Predicate, Set};
 use rustc_hash::FxHashMap;
 
 use super::Interfaces;
-
-const ICMP: u128 = 1;
-const TCP: u128 = 6;
-const UDP: u128 = 17;
-const ICMPV6: u128 = 58;
-const SCTP: u128 = 132;
 
 /// The position of `field` in every lowered policy.
 pub const fn field_id(field: Field) -> FieldId {
@@ -28,7 +23,7 @@ pub struct Translator<'a> {
 
 impl<'a> Translator<'a> {
     pub fn new(class: Class, interfaces: &'a Interfaces) -> Self {
-        let with_ports = [TCP, UDP, SCTP].into_iter().map(Interval::point).collect();
+        let with_ports = [TCP, UDP, SCTP].into_iter().map(protocol).collect();
         Self { class, interfaces, with_ports, named: FxHashMap::default() }
     }
 
@@ -126,9 +121,9 @@ impl<'a> Translator<'a> {
     fn implied_protocols(&self, clause: &Clause) -> Option<Set> {
         match clause {
             Clause::Sport(_) | Clause::Dport(_) => Some(self.with_ports.clone()),
-            Clause::Flags(_) => Some(Interval::point(TCP).into()),
+            Clause::Flags(_) => Some(protocol(TCP).into()),
             Clause::IcmpType(_) | Clause::IcmpCode(_) => {
-                Some(Interval::point(if self.class.family == Family::V4 { ICMP } else { ICMPV6 }).into())
+                Some(protocol(if self.class.family == Family::V4 { ICMP } else { ICMPV6 }).into())
             }
             _ => None,
         }
@@ -171,6 +166,10 @@ pub fn addresses(item: &Addresses, family: Family) -> Option<Interval> {
         (Addresses::V6(range), Family::V6) => Some(Interval::new(range.low.to_bits(), range.high.to_bits())),
         _ => None,
     }
+}
+
+fn protocol(number: u8) -> Interval {
+    Interval::point(number.into())
 }
 
 fn holds<T: PartialEq>(value: &Value<T>, item: &T) -> bool {

@@ -1,13 +1,17 @@
 //! Turns a written policy into one first-match policy over integer fields for each class of packets.
 
+mod clauses;
+mod interfaces;
+
 use inplay_common::decision::{Action, Decision, Rank};
 use inplay_common::field::{Class, Family, Field};
 use inplay_config::policy::{self, Clause, Order, Policy};
 use inplay_diagram::{self as diagram, Predicate, Set};
 use rayon::prelude::*;
 
-use super::Interfaces;
-use super::clauses::{Translator, addresses, field_id, states};
+pub use clauses::field_id;
+use clauses::{Translator, addresses, states};
+pub use interfaces::{InterfaceId, Interfaces};
 
 /// What a rank stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
