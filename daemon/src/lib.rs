@@ -1,12 +1,18 @@
 //! The inside of the `inplay` binary. It is a library only so that this workspace's tests and
 //! benchmarks can reach it; the stable interface is the command line.
+//!
+//! The modules are layers, and each uses only those after it: `cli`, `service`, `monitor`, `api`,
+//! `dataplane`, `kernel`, `compile`, `prove`, `explain`, `lower`, `support`.
 #![doc(hidden)]
 
+pub mod api;
 pub mod cli;
 pub mod compile;
+mod dataplane;
 pub mod explain;
 pub mod kernel;
 pub mod lower;
-pub mod monitor;
+mod monitor;
 pub mod prove;
-pub mod service;
+mod service;
+mod support;

@@ -10,8 +10,8 @@ use inplay_config::text::printable;
 use serde_json::json;
 
 use super::outcome::{Failure, Outcome, print, print_json};
-use crate::service::control::{Locations, Request};
-use crate::service::report::{Change, Flow};
+use crate::api::report::{Change, Flow};
+use crate::api::{Locations, Request};
 use crate::service::{self, Invocation, LoadError, Overrides, Preview};
 
 #[derive(clap::Subcommand)]

@@ -10,9 +10,9 @@ use std::time::Duration;
 use anyhow::Context;
 
 use super::outcome::{Failure, Outcome, print, print_json};
+use crate::api::Locations;
+use crate::api::report::RuleSelection;
 use crate::monitor::{self, Meter};
-use crate::service::control::Locations;
-use crate::service::report::RuleSelection;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -6,6 +6,6 @@ mod packet;
 mod trace;
 
 pub use capture::{Capture, CaptureError, Frame};
-pub use notation::Circumstances;
+pub use notation::{Circumstances, protocol_name};
 pub use packet::Packet;
 pub use trace::{Stage, Trace};

@@ -16,6 +16,11 @@ use inplay_config::{Error, text};
 
 use super::Packet;
 
+/// An IP protocol as a policy would write it.
+pub fn protocol_name(number: u8) -> String {
+    names::name_of(names::PROTOCOLS, &number).map_or_else(|| number.to_string(), String::from)
+}
+
 /// The clauses that may follow the addresses, in the order of printing.
 const CLAUSES: [(&str, Field); 11] = [
     ("in", Field::Interface),

@@ -1,31 +1,16 @@
 //! Maps whose sizes depend on the policy, and arrays that are shared with the kernel through memory.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::path::Path;
 
 use aya::maps::{MapData, MapType};
 use memmap2::{MmapOptions, MmapRaw};
 
+use super::bpf::{self, MapShape};
 use super::{Error, root_cause};
 
-const MAP_CREATE: libc::c_int = 0;
-const MAP_FREEZE: libc::c_int = 22;
 const MMAPABLE: u32 = 1 << 10;
-
-/// The start of the kernel's `bpf_attr` for [`MAP_CREATE`].
-#[derive(Default)]
-#[repr(C)]
-struct Definition {
-    kind: u32,
-    key_size: u32,
-    value_size: u32,
-    entries: u32,
-    flags: u32,
-    inner_map: u32,
-    numa_node: u32,
-    name: [u8; 16],
-}
 
 /// aya can make a map only of a value size that is known when the daemon is compiled.
 pub fn create(
@@ -39,28 +24,15 @@ pub fn create(
         io::ErrorKind::PermissionDenied => Error::NotPermitted,
         _ => Error::Map { name, bytes: value_size.max(1) as u64 * u64::from(entries), cause },
     };
-    let mut definition = Definition {
+    let shape = MapShape {
         kind: kind as u32,
         key_size: key_size as u32,
         value_size: value_size.try_into().unwrap_or(u32::MAX),
         entries,
         flags: if kind == MapType::Array { MMAPABLE } else { 0 },
-        ..Definition::default()
     };
-    definition.name[..15]
-        .iter_mut()
-        .zip("inplay_".bytes().chain(name.bytes()))
-        .for_each(|(to, byte)| *to = byte);
-    let fd = bpf(MAP_CREATE, &definition).map_err(failed)?;
-    // SAFETY: the kernel has just opened this descriptor for us.
-    MapData::from_fd(unsafe { OwnedFd::from_raw_fd(fd) }).map_err(|error| failed(root_cause(&error)))
-}
-
-fn bpf<T>(command: libc::c_int, attributes: &T) -> io::Result<libc::c_int> {
-    // SAFETY: for this module's commands the kernel only reads the attributes, which hold no pointers.
-    let result =
-        unsafe { libc::syscall(libc::SYS_bpf, command, std::ptr::from_ref(attributes), size_of::<T>()) };
-    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as libc::c_int) }
+    MapData::from_fd(bpf::create_map(name, shape).map_err(failed)?)
+        .map_err(|error| failed(root_cause(&error)))
 }
 
 /// An array map and its memory. It starts on a page, and is zero at first.
@@ -131,7 +103,7 @@ impl Array {
     /// Gives up the memory, and has the kernel refuse any later write from a process.
     pub fn freeze(self) -> Result<MapData, Error> {
         drop(self.memory);
-        match bpf(MAP_FREEZE, &self.map.fd().as_fd().as_raw_fd()) {
+        match bpf::freeze_map(self.map.fd().as_fd()) {
             // A child that another thread has just forked holds the memory until it executes.
             Err(cause) if cause.raw_os_error() != Some(libc::EBUSY) => {
                 Err(Error::System { verb: "freeze a map", cause })

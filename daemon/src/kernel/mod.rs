@@ -1,8 +1,9 @@
 //! The kernel objects of the filter: programs, tables, counters and flows.
 //!
 //! A [`Generation`] is everything that one policy needs, and never changes but for the devices that it
-//! knows. The [`FlowTable`] outlives generations. Attaching programs is the service's job.
+//! knows. The [`FlowTable`] outlives generations. Attaching programs is the dataplane's job.
 
+pub(crate) mod bpf;
 mod counters;
 mod flows;
 mod generation;

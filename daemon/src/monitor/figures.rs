@@ -1,6 +1,6 @@
 //! Numbers as people read them.
 
-use crate::service::report::Diagram;
+use crate::api::report::Diagram;
 
 /// Three significant digits and a metric prefix: `999`, `1.20k`, `45.6M`.
 pub fn short(value: f64) -> String {

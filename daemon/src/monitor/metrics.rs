@@ -11,7 +11,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use sha2::{Digest, Sha256};
 
-use crate::service::report::{Count, InterfaceState, PolicyStatus, Statistics, Status};
+use crate::api::report::{Count, InterfaceState, PolicyStatus, Statistics, Status};
 
 /// An unnamed rule is known by its text, which may list a great many addresses.
 const LONGEST_LABEL: usize = 200;

@@ -5,8 +5,8 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use crate::service::control::Client;
-use crate::service::report::{Count, FlowTable, RuleSelection, Statistics, Status};
+use crate::api::Client;
+use crate::api::report::{Count, FlowTable, RuleSelection, Statistics, Status};
 
 /// Reading every rule of a huge policy each second would keep the daemon busy. A rule with real traffic
 /// is among this many busiest within moments.
@@ -110,7 +110,7 @@ impl Rates {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::service::report::RuleStatistics;
+    use crate::api::report::RuleStatistics;
 
     fn reading(rules: &[(&str, u64)]) -> Statistics {
         let rule = |&(name, packets): &(&str, u64)| RuleStatistics {

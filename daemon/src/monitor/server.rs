@@ -23,7 +23,7 @@ use tokio::task::{AbortHandle, JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
 use super::metrics;
-use crate::service::report::{Observe, RuleSelection};
+use crate::api::report::{Observe, RuleSelection};
 
 const MOST_CONNECTIONS: usize = 64;
 const REQUEST_DEADLINE: Duration = Duration::from_secs(5);

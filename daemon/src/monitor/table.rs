@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use inplay_config::text::{abridged, printable, printable_path};
 
 use super::figures::{magnitude, memory};
-use crate::service::report::{Count, RuleStatistics, Statistics};
+use crate::api::report::{Count, RuleStatistics, Statistics};
 
 /// An unnamed rule is known by its text, which may list a great many addresses. The JSON has all of it.
 const LONGEST_NAME: usize = 200;

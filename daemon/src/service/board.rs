@@ -1,33 +1,21 @@
 //! What the daemon last did, posted where questions can be answered without waiting for it.
 
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
 
 use anyhow::Result;
 use inplay_common::flow::Zone;
 
-use super::bpf::IfIndex;
-use super::catalogue::Catalogue;
-use super::filter::SHARED_UPLINKS;
 use super::ledger::Moment;
-use super::links::Standing;
-use super::report::{
-    self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, Statistics, Status, Unconfirmed,
-};
 use super::source::Source;
-use super::tally::{Meter, Tally};
+use crate::api::report::{
+    self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, RuleStatistics, Statistics,
+    Status, Unconfirmed,
+};
+use crate::dataplane::{Catalogue, Entry, LatestSnapshot, SHARED_UPLINKS, Snapshot, Tally};
 use crate::kernel;
-
-/// What is in the kernel. It is replaced whole, so the tally and the meters always belong together.
-#[derive(Default)]
-pub struct FilterNotice {
-    pub standing: Standing,
-    pub catalogue: Option<Arc<Catalogue>>,
-    pub tally: Arc<Tally>,
-    pub meters: Vec<Arc<Meter>>,
-    pub flows: Option<Arc<kernel::FlowTable>>,
-}
+use crate::support::hold;
 
 #[derive(Clone, Default)]
 pub struct ServiceNotice {
@@ -43,13 +31,8 @@ pub struct ServiceNotice {
 pub struct Board {
     started_at: u64,
     boot: String,
-    filter: Mutex<Arc<FilterNotice>>,
+    filter: LatestSnapshot,
     service: Mutex<Arc<ServiceNotice>>,
-}
-
-/// A panic ends the whole daemon, so no lock outlives one.
-pub fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn unix_time() -> u64 {
@@ -57,15 +40,10 @@ pub fn unix_time() -> u64 {
 }
 
 impl Board {
-    pub fn new() -> Self {
+    pub fn new(filter: LatestSnapshot) -> Self {
         // Without it a trial is still not resumed after a reboot, which leaves nothing pinned.
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Self {
-            started_at: unix_time(),
-            boot: boot.trim().into(),
-            filter: Mutex::default(),
-            service: Mutex::default(),
-        }
+        Self { started_at: unix_time(), boot: boot.trim().into(), filter, service: Mutex::default() }
     }
 
     pub fn now(&self) -> Moment {
@@ -74,24 +52,16 @@ impl Board {
         Moment { boot: self.boot.clone(), since_boot_ms: 0 }.plus(since_boot.into())
     }
 
-    pub fn post_filter(&self, notice: FilterNotice) {
-        let _old = std::mem::replace(&mut *hold(&self.filter), Arc::new(notice));
-    }
-
     pub fn post_service(&self, notice: ServiceNotice) {
         let _old = std::mem::replace(&mut *hold(&self.service), Arc::new(notice));
     }
 
-    fn filter(&self) -> Arc<FilterNotice> {
-        hold(&self.filter).clone()
+    fn filter(&self) -> Arc<Snapshot> {
+        self.filter.get()
     }
 
     pub fn service(&self) -> Arc<ServiceNotice> {
         hold(&self.service).clone()
-    }
-
-    pub fn interface_name(&self, index: IfIndex) -> String {
-        self.filter().standing.names.get(&index).cloned().unwrap_or_else(|| index.0.to_string())
     }
 
     /// All flows, or those with `address` at either end.
@@ -161,11 +131,11 @@ impl Observe for Board {
             let total = |key| totals.rules.get(key).copied().unwrap_or_default();
             let mut counts: Vec<Count> = catalogue.rules.iter().map(|rule| total(&rule.key)).collect();
             statistics.never_hit = counts.iter().filter(|count| count.packets == 0).count() as u64;
-            let selected = catalogue.select(selection, &counts).into_iter();
+            let selected = select(catalogue, selection, &counts).into_iter();
             statistics.rules =
-                selected.map(|at| catalogue.rules[at].report(std::mem::take(&mut counts[at]))).collect();
+                selected.map(|at| report(&catalogue.rules[at], std::mem::take(&mut counts[at]))).collect();
             counts.into_iter().for_each(|count| statistics.unlisted += count);
-            statistics.default = Some(catalogue.default.report(total(&catalogue.default.key)));
+            statistics.default = Some(report(&catalogue.default, total(&catalogue.default.key)));
         }
         let usage = notice.flows.as_ref().map(|table| table.usage());
         statistics.flows =
@@ -177,4 +147,28 @@ impl Observe for Board {
             ..statistics
         })
     }
+}
+
+fn report(rule: &Entry, Count { packets, bytes }: Count) -> RuleStatistics {
+    let (name, file, action) = (rule.name.to_string(), rule.file.to_path_buf(), rule.action.into());
+    RuleStatistics { name, file, line: rule.line, action, packets, bytes }
+}
+
+/// The positions of the selected rules, ascending. `counts` has one for each rule.
+fn select(catalogue: &Catalogue, selection: RuleSelection, counts: &[Count]) -> Vec<usize> {
+    let mut chosen: Vec<usize> = (0..catalogue.rules.len()).collect();
+    let mut keep_least = |most: usize, order: &dyn Fn(usize) -> u64| {
+        if most < chosen.len() {
+            chosen.select_nth_unstable_by_key(most, |at| (order(*at), *at));
+            chosen.truncate(most);
+            chosen.sort_unstable();
+        }
+    };
+    match selection {
+        RuleSelection::All => {}
+        RuleSelection::NeverHit => chosen.retain(|at| counts[*at].packets == 0),
+        RuleSelection::Busiest(most) => keep_least(most, &|at| !counts[at].packets),
+        RuleSelection::Stable(most) => keep_least(most, &|at| u64::from(!catalogue.rules[at].is_named)),
+    }
+    chosen
 }

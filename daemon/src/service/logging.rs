@@ -11,6 +11,8 @@ use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Registry, reload};
 
+use crate::dataplane::PACKETS;
+
 /// How many lines may wait for stderr.
 const BACKLOG: usize = 4096;
 
@@ -57,9 +59,6 @@ impl Logging {
         }
     }
 }
-
-/// The target of the lines of `log` rules, which the policy asks for whatever the level.
-pub const PACKETS: &str = "packet";
 
 fn targets(level: LogLevel) -> Targets {
     let level = match level {

@@ -23,7 +23,7 @@ impl Preview {
     pub fn compile(&self) -> Result<Comparison, LoadError> {
         let compiled = self.proposed.compile(self.proposed.policy()?)?;
         let mut warnings = compiled.summary.warnings;
-        warnings.extend(super::links::unfiltered_names(
+        warnings.extend(crate::dataplane::unfiltered_names(
             compiled.lowered.interfaces.mentioned(),
             &self.proposed.settings,
         ));

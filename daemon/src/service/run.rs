@@ -14,18 +14,17 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
-use super::board::{Board, hold};
-use super::control::{self, Answering, Reply, Request, Socket};
-use super::filter::Filter;
-use super::links::Changes;
+use super::board::Board;
 use super::logging::Logging;
 use super::metrics::Endpoint;
 use super::operator::{Job, Operator, Order, Tools};
-use super::pins::Pins;
 use super::preview::Preview;
-use super::report::{Change, InterfaceState, Observe};
 use super::source::{Invocation, LoadError};
 use super::store::Store;
+use crate::api::report::{Change, InterfaceState, Observe};
+use crate::api::{self, Answering, Reply, Request, Socket};
+use crate::dataplane::{Changes, Filter, LatestSnapshot, Pins};
+use crate::support::hold;
 
 /// How often the links are checked when the kernel reports no change.
 const RECHECK: Duration = Duration::from_secs(5);
@@ -62,7 +61,8 @@ fn serve(
     logging: Logging,
 ) -> Result<(), LoadError> {
     let (orders, jobs) = mpsc::channel();
-    let board = Arc::new(Board::new());
+    let latest = LatestSnapshot::default();
+    let board = Arc::new(Board::new(latest.clone()));
     let daemon = Arc::new(Daemon { board: board.clone(), orders, invocation: invocation.clone() });
     let has_started = Arc::new(AtomicBool::new(false));
     let paths = &invocation.paths;
@@ -70,7 +70,7 @@ fn serve(
     let started = (|| {
         let store = Store::open(&paths.state).map_err(hint_at_root)?;
         let changes = Changes::subscribe().context("cannot follow the interfaces")?;
-        let filter = Arc::new(Mutex::new(Filter::adopt(&paths.pins, board.clone()).map_err(hint_at_root)?));
+        let filter = Arc::new(Mutex::new(Filter::adopt(&paths.pins, latest).map_err(hint_at_root)?));
         let early = Early { filter: filter.clone(), socket: socket.clone(), is_over: has_started.clone() };
         watch_signals(runtime, &daemon.orders, options.keep, early).context("cannot handle signals")?;
         let metrics = Endpoint::new(runtime.clone(), board.clone());
@@ -86,7 +86,7 @@ fn serve(
 
     // An interface may have come since the load listed them, and readiness vouches for it too.
     hold(&filter).follow()?;
-    let server = runtime.spawn(control::serve(socket.listen(runtime)?, daemon.clone()));
+    let server = runtime.spawn(api::serve(socket.listen(runtime)?, daemon.clone()));
     notify(&[NotifyState::Ready, NotifyState::Status(&daemon.headline())]);
     let (follower, watched) = (runtime.clone(), Arc::downgrade(&daemon));
     thread::spawn(move || {
@@ -123,7 +123,7 @@ pub fn detach_alone(paths: &Paths) -> Result<bool> {
         .with_context(|| format!("cannot look in {}", paths.pins.display()))
         .and_then(|exist| {
             if exist {
-                Filter::adopt(&paths.pins, Arc::new(Board::new()))?.detach()?;
+                Filter::adopt(&paths.pins, LatestSnapshot::default())?.detach()?;
             }
             Ok(exist)
         });

@@ -10,8 +10,8 @@ use inplay_config::text::{self, printable_path};
 use miette::{GraphicalReportHandler, GraphicalTheme, Report};
 use serde::{Deserialize, Serialize};
 
-use super::control::Locations;
 use super::ledger::{Digest, Mark, Refusal, Revision};
+use crate::api::Locations;
 use crate::compile::{self, Compiled};
 
 #[derive(Debug)]

@@ -3,20 +3,19 @@
 //! A file is complete and on the disk before it takes its name, and a revision before the ledger that
 //! mentions it.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use inplay_config::policy::Snapshot;
 use inplay_config::settings::Settings;
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
 use super::ledger::{Ledger, Revision};
-use super::pins::private_directory;
 use super::source::{Source, marks};
+use crate::support::{decode, lock, private_directory};
 
 const VERSION: u32 = 1;
 const LEDGER: &str = "ledger.json";
@@ -133,35 +132,4 @@ fn unpack(bytes: &[u8], revision: &Revision, path: &Path) -> Result<Source> {
     let Content { settings, files } = decode(bytes, VERSION, path)?;
     ensure!(marks(&files, &settings.policy) == revision.files, "{} is damaged", path.display());
     Ok(Source { revision: revision.clone(), settings, files })
-}
-
-/// Reads JSON that has a `version`, looking at that first.
-pub fn decode<T: DeserializeOwned>(bytes: &[u8], version: u32, path: &Path) -> Result<T> {
-    #[derive(Deserialize)]
-    struct Stamp {
-        version: u32,
-    }
-    let damaged = || format!("{} is damaged", path.display());
-    let found = serde_json::from_slice::<Stamp>(bytes).with_context(damaged)?.version;
-    ensure!(
-        found == version,
-        "{} has version {found}, and this inplay reads version {version}",
-        path.display()
-    );
-    serde_json::from_slice(bytes).with_context(damaged)
-}
-
-/// Holds `place` for this process, for as long as the file is open.
-pub fn lock(file: File, place: &Path) -> Result<File> {
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => bail!(
-            "another inplay daemon is already running on {}; use `inplay reload`, or give this one its own \
-             --runtime-dir, --state-dir and --pin-dir",
-            place.display()
-        ),
-        Err(TryLockError::Error(error)) => {
-            Err(error).with_context(|| format!("cannot lock {}", place.display()))
-        }
-    }
 }

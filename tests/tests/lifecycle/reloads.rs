@@ -224,8 +224,8 @@ fn questions_are_answered_and_interfaces_attached_while_a_reload_is_stuck() {
 
 #[test]
 fn statistics_can_be_asked_for_in_part() {
-    use inplay::service::control::Client;
-    use inplay::service::report::RuleSelection;
+    use inplay::api::Client;
+    use inplay::api::report::RuleSelection;
 
     let site = Site::new();
     let mut policy = "default drop\n".to_owned();

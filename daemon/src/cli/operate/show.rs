@@ -7,9 +7,8 @@ use std::time::{Duration, SystemTime};
 use bytesize::ByteSize;
 use inplay_config::text::{printable, printable_path};
 
-use crate::service::report::{
-    Change, Flow, InterfaceState, PolicyStatus, Status, Unconfirmed, protocol_name,
-};
+use crate::api::report::{Change, Flow, InterfaceState, PolicyStatus, Status, Unconfirmed};
+use crate::explain::protocol_name;
 
 pub fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
     writeln!(

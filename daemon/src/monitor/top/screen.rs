@@ -10,9 +10,9 @@ use ratatui::style::Stylize;
 use ratatui::text::{Line, Text};
 use ratatui::widgets::{Row, Table};
 
+use crate::api::report::{InterfaceState, InterfaceStatus};
 use crate::monitor::figures::{memory, short};
 use crate::monitor::rates::{Rate, Rates, RuleRate};
-use crate::service::report::{InterfaceState, InterfaceStatus};
 
 #[derive(Clone, Copy)]
 enum Order {

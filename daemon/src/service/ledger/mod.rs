@@ -8,12 +8,13 @@
 mod tests;
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
+
+use crate::dataplane::GenerationId;
 
 /// How many good revisions are kept for one origin: the last, and those that `rollback` can reach.
 const HISTORY: usize = 5;
@@ -21,16 +22,6 @@ const HISTORY: usize = 5;
 const ORIGINS: usize = 8;
 /// How many barred files are remembered.
 const BARRED: usize = 1024;
-
-/// The number of a load. It names the load's kernel objects, and is never used twice while they last.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct GenerationId(pub u64);
-
-impl fmt::Display for GenerationId {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        self.0.fmt(f)
-    }
-}
 
 /// SHA-256, in hexadecimal.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

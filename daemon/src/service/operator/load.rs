@@ -10,12 +10,13 @@ use inplay_config::text::printable_path;
 use tokio::net::TcpListener;
 
 use super::Operator;
+use crate::api::report::{Diagram, PolicyStatus};
 use crate::compile::{Compiled, Summary};
-use crate::service::board::{ServiceNotice, hold, unix_time};
-use crate::service::ledger::{GenerationId, Ledger, Moment, Trial};
-use crate::service::links::Occasion;
-use crate::service::report::{Diagram, PolicyStatus};
+use crate::dataplane::{GenerationId, Occasion};
+use crate::service::board::{ServiceNotice, unix_time};
+use crate::service::ledger::{Ledger, Moment, Trial};
 use crate::service::source::{LoadError, Source};
+use crate::support::hold;
 
 const FIRST_USE_OF_STATE: &str = "flows were not recorded until now: a connection that is already open counts \
     as `new` until its next packet goes out; `flows.always = true` records them ahead of such a change";

@@ -14,17 +14,17 @@ use leaves::LeafCounter;
 use load::Record;
 use tokio::sync::oneshot;
 
-use super::board::{Board, ServiceNotice, hold};
-use super::bpf;
-use super::control::Socket;
-use super::filter::Filter;
+use super::board::{Board, ServiceNotice};
 use super::ledger::Ledger;
-use super::links::Occasion;
 use super::logging::Logging;
 use super::metrics::Endpoint;
-use super::report::{Change, Observe};
 use super::source::{Invocation, LoadError, Source};
 use super::store::Store;
+use crate::api::Socket;
+use crate::api::report::{Change, Observe};
+use crate::dataplane::{Filter, Occasion};
+use crate::kernel::bpf;
+use crate::support::hold;
 
 /// How soon a revert that failed is tried again.
 const RETRY: Duration = Duration::from_secs(2);

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use super::leaves::LeafCounter;
 use super::{Operator, Record, Tools};
-use crate::service::board::{ServiceNotice, hold};
+use crate::dataplane::Occasion;
+use crate::service::board::ServiceNotice;
 use crate::service::ledger::{Ledger, Trial, Unfinished};
-use crate::service::links::Occasion;
 use crate::service::source::{LoadError, MarkedSettings, Source};
+use crate::support::hold;
 
 impl Operator {
     /// On failure, what an earlier daemon left in force stays, unless it was unconfirmed.

@@ -1,33 +1,31 @@
 //! Everything that the daemon has in the kernel: generations, the links that run them, and the flows.
 
-mod flows;
-mod generation;
-
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::Result;
-use generation::Pinned;
-pub use generation::{Loaded, SHARED_UPLINKS};
 use inplay_config::settings::Settings;
 use rustc_hash::FxHashSet;
 
-use super::board::{Board, FilterNotice};
-use super::bpf::Hook;
-use super::ledger::GenerationId;
+use super::GenerationId;
+use super::flows;
+use super::generation::{Loaded, Pinned};
 use super::links::{Links, Occasion, Standing};
 use super::pins::{self, Pins};
+use super::snapshot::{LatestSnapshot, Snapshot};
 use super::tally::Tally;
 use crate::compile::Compiled;
 use crate::kernel::FlowTable;
+use crate::kernel::bpf::Hook;
+use crate::support;
 
 /// How many interfaces that are gone keep their counts. Names under a glob can change without end.
 const ABSENT_INTERFACES: usize = 256;
 
 pub struct Filter {
     pins: Arc<Pins>,
-    board: Arc<Board>,
+    latest: LatestSnapshot,
     links: Links,
     current: Option<Loaded>,
     /// Other generations: replaced, refused halfway, or left by an earlier daemon.
@@ -41,7 +39,7 @@ pub struct Filter {
 /// following interfaces.
 pub struct Builder {
     pins: Arc<Pins>,
-    board: Arc<Board>,
+    latest: LatestSnapshot,
     flows: Option<Arc<FlowTable>>,
     /// The hooks in use, whose programs the next generation is likely to need.
     hooks: BTreeSet<Hook>,
@@ -51,22 +49,22 @@ impl Builder {
     pub fn build(self, id: GenerationId, compiled: &Compiled, settings: &Settings) -> Result<Loaded> {
         let flows = flows::table_for(compiled, settings, self.flows, &self.pins.flows())?;
         let directory = self.pins.generation(id);
-        let loaded = Loaded::new(id, compiled, settings, flows, &directory, self.board);
+        let loaded = Loaded::new(id, compiled, settings, flows, &directory, self.latest);
         let verified = loaded.and_then(|mut loaded| loaded.verify(self.hooks).map(|()| loaded));
-        verified.inspect_err(|_| drop(pins::remove(&directory)))
+        verified.inspect_err(|_| drop(support::remove(&directory)))
     }
 }
 
 impl Filter {
     /// Takes over whatever an earlier daemon left, changing nothing that packets see.
-    pub fn adopt(root: &Path, board: Arc<Board>) -> Result<Self> {
+    pub fn adopt(root: &Path, latest: LatestSnapshot) -> Result<Self> {
         let pins = Pins::open(root)?;
         let tally = Tally::read(&pins.tally()).unwrap_or_else(|error| {
             tracing::warn!("earlier counts are lost: {error:#}");
             Tally::default()
         });
         for id in &tally.includes {
-            pins::remove(&pins.generation(*id))?;
+            support::remove(&pins.generation(*id))?;
         }
         let others: Vec<Pinned> =
             pins.generations()?.into_iter().map(|id| Pinned::open(id, &pins.generation(id))).collect();
@@ -75,7 +73,7 @@ impl Filter {
             links: Links::adopt(pins.links(), &programs)?,
             flows: flows::open(&pins.flows()),
             pins: Arc::new(pins),
-            board,
+            latest,
             current: None,
             others,
             tally: Arc::new(tally),
@@ -119,7 +117,7 @@ impl Filter {
     pub fn builder(&self) -> Builder {
         Builder {
             pins: self.pins.clone(),
-            board: self.board.clone(),
+            latest: self.latest.clone(),
             flows: self.flows.clone(),
             hooks: self.links.hooks().collect(),
         }
@@ -205,16 +203,16 @@ impl Filter {
             tally.interfaces.retain(|name, _| current.settings.filters(name));
             self.forget_absent_interfaces(&mut tally);
             if current.flows.is_none() {
-                pins::remove(&self.pins.flows())?;
+                support::remove(&self.pins.flows())?;
                 self.flows = None;
             }
         }
-        pins::remove(&pins::staging(&self.pins.flows()))?;
+        support::remove(&pins::staging(&self.pins.flows()))?;
         tally.write(&self.pins.tally())?;
         self.others.retain(|other| !tally.includes.contains(&other.id));
         self.tally = Arc::new(tally);
         self.post();
-        Ok(self.tally.includes.iter().try_for_each(|id| pins::remove(&self.pins.generation(*id)))?)
+        Ok(self.tally.includes.iter().try_for_each(|id| support::remove(&self.pins.generation(*id)))?)
     }
 
     fn forget_absent_interfaces(&self, tally: &mut Tally) {
@@ -240,7 +238,7 @@ impl Filter {
     }
 
     fn post(&self) {
-        self.board.post_filter(FilterNotice {
+        self.latest.set(Snapshot {
             standing: self.standing.clone(),
             catalogue: self.current.as_ref().map(|current| current.catalogue.clone()),
             tally: self.tally.clone(),

@@ -9,7 +9,6 @@ use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::report::{Count, RuleSelection, RuleStatistics};
 use crate::compile::Compiled;
 use crate::lower::RuleId;
 
@@ -29,7 +28,7 @@ pub struct Entry {
     pub file: Arc<Path>,
     pub line: u32,
     pub action: &'static str,
-    is_named: bool,
+    pub is_named: bool,
 }
 
 impl Entry {
@@ -42,11 +41,6 @@ impl Entry {
             action: word(action),
             is_named,
         }
-    }
-
-    pub fn report(&self, Count { packets, bytes }: Count) -> RuleStatistics {
-        let (name, file, action) = (self.name.to_string(), self.file.to_path_buf(), self.action.into());
-        RuleStatistics { name, file, line: self.line, action, packets, bytes }
     }
 }
 
@@ -92,25 +86,6 @@ impl Catalogue {
     /// Whose each of the kernel's counters is.
     pub fn keys(&self) -> Vec<RuleKey> {
         (0..self.ranks.len()).map(|rank| self.by_rank(rank).key).collect()
-    }
-
-    /// The positions of the selected rules, ascending. `counts` has one for each rule.
-    pub fn select(&self, selection: RuleSelection, counts: &[Count]) -> Vec<usize> {
-        let mut chosen: Vec<usize> = (0..self.rules.len()).collect();
-        let mut keep_least = |most: usize, order: &dyn Fn(usize) -> u64| {
-            if most < chosen.len() {
-                chosen.select_nth_unstable_by_key(most, |at| (order(*at), *at));
-                chosen.truncate(most);
-                chosen.sort_unstable();
-            }
-        };
-        match selection {
-            RuleSelection::All => {}
-            RuleSelection::NeverHit => chosen.retain(|at| counts[*at].packets == 0),
-            RuleSelection::Busiest(most) => keep_least(most, &|at| !counts[at].packets),
-            RuleSelection::Stable(most) => keep_least(most, &|at| u64::from(!self.rules[at].is_named)),
-        }
-        chosen
     }
 }
 

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 
 use super::attachment::{Attachment, Site};
 use super::device::Device;
-use crate::service::bpf::{Hook, Program};
+use crate::kernel::bpf::{Hook, Program};
 
 enum Undo<'a> {
     Remove(Site),

@@ -1,16 +1,16 @@
-//! The control socket. A connection carries one request and one answer, each a line of JSON.
+//! The control protocol and its reports. A connection carries one request and one answer, each a line of JSON.
 
 mod client;
+pub mod report;
 mod server;
 
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 pub use client::{Client, Locations};
+use report::RuleSelection;
 use serde::{Deserialize, Serialize};
-pub(super) use server::{Answering, Reply, Socket, serve};
-
-use super::report::RuleSelection;
+pub(crate) use server::{Answering, Reply, Socket, serve};
 
 /// Rises when a request or an answer changes its meaning.
 const VERSION: u32 = 1;

@@ -3,12 +3,11 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
-use std::ops::AddAssign;
 use std::path::PathBuf;
 
-use inplay_config::policy::names;
-use inplay_config::settings::Mode;
 use serde::{Deserialize, Serialize};
+
+pub use crate::dataplane::{Count, InterfaceState, InterfaceStatus};
 
 /// Reports on a running daemon from inside it.
 pub trait Observe: Send + Sync + 'static {
@@ -74,26 +73,6 @@ pub struct Unconfirmed {
     pub reverts_in_ms: u64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct InterfaceStatus {
-    /// For a pending interface, the name or glob that matches none.
-    pub name: String,
-    pub state: InterfaceState,
-    /// Never `auto`; absent unless attached.
-    pub mode: Option<Mode>,
-    /// Why it has this mode or state.
-    pub reason: String,
-    pub records_flows: bool,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum InterfaceState {
-    Attached,
-    Pending,
-    Failed,
-}
-
 /// Since the daemon started.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Reloads {
@@ -150,19 +129,6 @@ pub struct RuleStatistics {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Count {
-    pub packets: u64,
-    pub bytes: u64,
-}
-
-impl AddAssign for Count {
-    fn add_assign(&mut self, other: Self) {
-        self.packets = self.packets.wrapping_add(other.packets);
-        self.bytes = self.bytes.wrapping_add(other.bytes);
-    }
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct FlowTable {
     pub entries: u64,
     pub capacity: u64,
@@ -188,9 +154,4 @@ pub struct Flow {
     pub remote: SocketAddr,
     pub phase: String,
     pub expires_in_s: u64,
-}
-
-/// An IP protocol as a policy would write it.
-pub fn protocol_name(number: u8) -> String {
-    names::name_of(names::PROTOCOLS, &number).map_or_else(|| number.to_string(), String::from)
 }

@@ -5,6 +5,7 @@
 
 mod attachment;
 mod clsact;
+mod coverage;
 mod device;
 mod netlink;
 mod offload;
@@ -19,10 +20,10 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use attachment::{Attachment, Site};
+pub use coverage::{InterfaceState, InterfaceStatus, Standing};
 pub use device::Device;
 use inplay_config::policy::Interface;
 use inplay_config::settings::{Mode, Settings};
-use inplay_config::text::printable;
 pub use netlink::Changes;
 use offload::Stripping;
 use plan::{Circumstances, Plan};
@@ -30,8 +31,7 @@ pub use plan::{Needs, unfiltered_names};
 use transaction::Transaction;
 use work::{Placement, Work};
 
-use super::bpf::{Hook, IfIndex, Program, ProgramId};
-use super::report::{InterfaceState, InterfaceStatus};
+use crate::kernel::bpf::{Hook, IfIndex, Program, ProgramId};
 
 /// What is to run on the interfaces.
 pub trait Target {
@@ -53,33 +53,6 @@ pub enum Occasion {
     /// The interfaces changed. As `Restore`, but one that is rightly filtered at TC stays there, since
     /// attaching to XDP may reset it.
     Follow,
-}
-
-/// How the interfaces stand.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Standing {
-    pub interfaces: Vec<InterfaceStatus>,
-    pub names: BTreeMap<IfIndex, String>,
-    pub problems: Vec<String>,
-    pub warnings: Vec<String>,
-}
-
-impl Standing {
-    pub fn log_changes_since(&self, before: &Self) {
-        for now in self.interfaces.iter().filter(|now| !before.interfaces.contains(now)) {
-            let (interface, reason) = (printable(&now.name), &now.reason);
-            match now.mode {
-                Some(mode) => tracing::info!("filtering {interface} in mode {mode}: {reason}"),
-                None => tracing::warn!("not filtering {interface}: {reason}"),
-            }
-        }
-        for problem in self.problems.iter().filter(|problem| !before.problems.contains(problem)) {
-            tracing::error!("{}", printable(problem));
-        }
-        for warning in self.warnings.iter().filter(|warning| !before.warnings.contains(warning)) {
-            tracing::warn!("{}", printable(warning));
-        }
-    }
 }
 
 pub struct Links {

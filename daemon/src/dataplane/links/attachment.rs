@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 
 use super::device::Device;
 use super::{clsact, plan};
-use crate::service::bpf::{Hook, IfIndex, Link, Program, ProgramId};
+use crate::kernel::bpf::{Hook, IfIndex, Link, Program, ProgramId};
 
 /// Lets tests take the path of older kernels on a newer one.
 const WITHOUT_TCX: &str = "INPLAY_TEST_WITHOUT_TCX";

@@ -10,7 +10,7 @@ use super::attachment::Site;
 use super::plan::Plan;
 use super::transaction::Transaction;
 use super::{Device, Occasion, Target};
-use crate::service::bpf::{Hook, IfIndex, Program};
+use crate::kernel::bpf::{Hook, IfIndex, Program};
 
 /// Where an interface is filtered.
 #[derive(Clone, Debug)]

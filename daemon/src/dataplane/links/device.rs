@@ -3,7 +3,7 @@
 use std::io;
 
 use super::netlink::{self, Attributes};
-use crate::service::bpf::{IfIndex, ProgramId};
+use crate::kernel::bpf::{IfIndex, ProgramId};
 
 #[derive(Clone, Debug)]
 pub struct Device {

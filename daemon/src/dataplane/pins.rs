@@ -8,10 +8,9 @@
 //! flows             the flow table
 //! ```
 
-use std::fs::{self, DirBuilder, File};
+use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 
@@ -20,9 +19,9 @@ use nix::mount::{MntFlags, MsFlags};
 use nix::sys::statfs::{BPF_FS_MAGIC, statfs};
 use serde::{Deserialize, Serialize};
 
-use super::bpf::{self, Link};
-use super::ledger::GenerationId;
-use super::store::lock;
+use super::GenerationId;
+use crate::kernel::bpf::{self, Link};
+use crate::support::{decode, lock, private_directory, remove};
 
 const VERSION: u32 = 1;
 const USUAL_MOUNT: &str = "/sys/fs/bpf";
@@ -76,7 +75,7 @@ impl Pins {
     fn claim(&mut self) -> Result<()> {
         let (path, namespace) = (self.root.join("manifest"), namespace()?);
         if let Some(bytes) = read(&path)? {
-            let manifest: Manifest = super::store::decode(&bytes, VERSION, &path).context(
+            let manifest: Manifest = decode(&bytes, VERSION, &path).context(
                 "the filter there is left as it is; `inplay detach` of the version that loaded it removes it",
             )?;
             self.mounted |= manifest.mounted;
@@ -143,11 +142,6 @@ impl Pins {
     }
 }
 
-pub fn private_directory(path: &Path) -> io::Result<()> {
-    path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
-}
-
 /// Where the successor of a pin waits until it is renamed over it.
 pub fn staging(path: &Path) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
@@ -167,13 +161,6 @@ pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     match bpf::read_pinned_bytes(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         result => result.map(Some).with_context(|| format!("cannot read {}", path.display())),
-    }
-}
-
-pub fn remove(path: &Path) -> io::Result<()> {
-    match if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) } {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        result => result,
     }
 }
 
@@ -238,7 +225,6 @@ fn namespace() -> io::Result<u64> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::service::store::decode;
 
     #[test]
     fn a_version_1_manifest_is_read() {

@@ -1,4 +1,4 @@
-//! The few `bpf(2)` commands that links and pins need.
+//! The `bpf(2)` commands that aya does not serve. This is the only raw call of it.
 //!
 //! aya's own attach calls fall back silently to an attachment that cannot be pinned, and drop a link
 //! whose update fails; either would leave an interface unfiltered. Nothing here needs `CAP_SYS_ADMIN`.
@@ -17,6 +17,7 @@ enum Command {
     Pin = 6,
     OpenPin = 7,
     Info = 15,
+    MapFreeze = 22,
     LinkCreate = 28,
     LinkUpdate = 29,
     LinkDetach = 34,
@@ -183,6 +184,40 @@ impl Link {
     }
 }
 
+/// What a map holds, as `bpf_attr` has it.
+#[repr(C)]
+pub struct MapShape {
+    pub kind: u32,
+    pub key_size: u32,
+    pub value_size: u32,
+    pub entries: u32,
+    pub flags: u32,
+}
+
+/// Creates a map that tools such as bpftool list as `inplay_NAME`.
+pub fn create_map(name: &str, shape: MapShape) -> io::Result<OwnedFd> {
+    #[repr(C)]
+    struct Attributes {
+        shape: MapShape,
+        inner_map: u32,
+        numa_node: u32,
+        name: [u8; 16],
+    }
+    let mut attributes = Attributes { shape, inner_map: 0, numa_node: 0, name: [0; 16] };
+    attributes.name[..15]
+        .iter_mut()
+        .zip("inplay_".bytes().chain(name.bytes()))
+        .for_each(|(to, byte)| *to = byte);
+    // SAFETY: the attributes hold no address; the command returns a descriptor.
+    unsafe { open(Command::MapCreate, attributes) }
+}
+
+/// Has the kernel refuse any later write to `map` from a process.
+pub fn freeze_map(map: BorrowedFd) -> io::Result<()> {
+    // SAFETY: one descriptor and no address.
+    unsafe { call(Command::MapFreeze, number(&map)) }.map(drop)
+}
+
 #[repr(C)]
 struct ElementAttributes {
     map: u32,
@@ -197,8 +232,8 @@ struct ElementAttributes {
 pub fn pin_bytes(bytes: &[u8], path: &Path) -> io::Result<()> {
     const ARRAY: u32 = 2;
     let length = u32::try_from(bytes.len()).map_err(io::Error::other)?;
-    // SAFETY: kind, key size, value size and entries, with no address; the command returns a descriptor.
-    let map = unsafe { open(Command::MapCreate, [ARRAY, 4, length, 1]) }?;
+    let map =
+        create_map("bytes", MapShape { kind: ARRAY, key_size: 4, value_size: length, entries: 1, flags: 0 })?;
     let (key, value) = (&0_u32 as *const u32 as u64, bytes.as_ptr() as u64);
     // SAFETY: the key has four bytes and the value `length`, as the map was just told.
     unsafe {

@@ -7,9 +7,10 @@ use anyhow::{Context, Result};
 use inplay_common::field::Field;
 use inplay_config::settings::Settings;
 
+use super::pins;
 use crate::compile::Compiled;
 use crate::kernel::FlowTable;
-use crate::service::pins;
+use crate::support;
 
 pub fn open(path: &Path) -> Option<Arc<FlowTable>> {
     let table = path.exists().then(|| FlowTable::open(path))?;
@@ -34,7 +35,7 @@ pub fn table_for(
     if let Some(existing) = existing {
         table.absorb(&existing, &settings.into());
     }
-    pins::remove(&pins::staging(path))?;
+    support::remove(&pins::staging(path))?;
     table.pin(&pins::staging(path))?;
     Ok(Some(Arc::new(table)))
 }

@@ -1,6 +1,7 @@
 //! One load of a policy into the kernel.
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -8,24 +9,33 @@ use anyhow::{Context, Result};
 use inplay_common::field::Field;
 use inplay_config::policy::Interface;
 use inplay_config::settings::{Mode, Settings};
+use serde::{Deserialize, Serialize};
 
+use super::catalogue::Catalogue;
+use super::links::{Device, InterfaceState, Needs, Standing, Target};
+use super::packet_log::PacketLog;
+use super::snapshot::LatestSnapshot;
+use super::tally::Meter;
 use crate::compile::Compiled;
+use crate::kernel::bpf::{Hook, IfIndex, Program};
 use crate::kernel::{self, FlowTable, Generation, LinkCounts};
-use crate::service::board::Board;
-use crate::service::bpf::{Hook, IfIndex, Program};
-use crate::service::catalogue::Catalogue;
-use crate::service::ledger::GenerationId;
-use crate::service::links::{Device, Needs, Standing, Target};
-use crate::service::packet_log::PacketLog;
-use crate::service::pins::private_directory;
-use crate::service::report::InterfaceState;
-use crate::service::tally::Meter;
+use crate::support::private_directory;
 
 /// What the uplinks that share flows are called. No interface can have this name.
 pub const SHARED_UPLINKS: &str = "shared uplinks";
 
 const MAPS: &str = "maps";
 const PROGRAMS: [&str; 3] = ["xdp", "ingress", "egress"];
+
+/// The number of a load. It names the load's kernel objects, and is never used twice while they last.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct GenerationId(pub u64);
+
+impl fmt::Display for GenerationId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 /// What remains of a generation for as long as it is pinned.
 pub struct Pinned {
@@ -74,7 +84,7 @@ impl Loaded {
         settings: &Settings,
         flows: Option<Arc<FlowTable>>,
         directory: &Path,
-        board: Arc<Board>,
+        latest: LatestSnapshot,
     ) -> Result<Self> {
         let (kernel, catalogue) = rayon::join(
             || Generation::load(compiled, &settings.into(), flows.as_deref()),
@@ -84,7 +94,8 @@ impl Loaded {
         private_directory(&directory.join(MAPS))?;
         kernel.pin(&directory.join(MAPS))?;
         let meter = Meter::pin(kernel.counters(), catalogue.keys(), directory)?;
-        let log = kernel.take_log().map(|log| PacketLog::start(log, catalogue.clone(), board)).transpose()?;
+        let log =
+            kernel.take_log().map(|log| PacketLog::start(log, catalogue.clone(), latest)).transpose()?;
         let needs = Needs {
             vlan: compiled.fields.contains(Field::Vlan),
             reject: kernel.rejects(),

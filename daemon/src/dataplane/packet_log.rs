@@ -9,12 +9,14 @@ use std::thread;
 use inplay_common::packet::{Fragment, Packet, Transport};
 use inplay_config::text::printable;
 
-use super::board::Board;
-use super::bpf::IfIndex;
 use super::catalogue::Catalogue;
-use super::logging::PACKETS;
-use super::report::protocol_name;
+use super::snapshot::LatestSnapshot;
+use crate::explain::protocol_name;
+use crate::kernel::bpf::IfIndex;
 use crate::kernel::{Log, LogEvent};
+
+/// The target of the lines of `log` rules, which the policy asks for whatever the level.
+pub const PACKETS: &str = "packet";
 
 /// The reader of one generation's log. Dropping it lets the reader finish what is left and end.
 pub struct PacketLog {
@@ -23,13 +25,13 @@ pub struct PacketLog {
 
 impl PacketLog {
     /// The reader has a thread of its own, and the kernel limits the rate, so a flood holds nothing else up.
-    pub fn start(mut log: Log, catalogue: Arc<Catalogue>, board: Arc<Board>) -> io::Result<Self> {
+    pub fn start(mut log: Log, catalogue: Arc<Catalogue>, latest: LatestSnapshot) -> io::Result<Self> {
         let (ended, alive) = io::pipe()?;
         thread::Builder::new().name("packet-log".into()).spawn(move || {
             loop {
                 let is_last = wait(&log, &ended);
                 while let Some(event) = log.read() {
-                    write(&event, &catalogue, &board.interface_name(IfIndex(event.ifindex)));
+                    write(&event, &catalogue, &latest.get().interface_name(IfIndex(event.ifindex)));
                 }
                 if is_last {
                     return;

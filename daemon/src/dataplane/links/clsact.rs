@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 
 use super::netlink::{self, Attributes};
-use crate::service::bpf::{Hook, IfIndex, Program, ProgramId};
+use crate::kernel::bpf::{Hook, IfIndex, Program, ProgramId};
 
 /// The size of `tcmsg`.
 const HEADER: usize = 20;

@@ -20,8 +20,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::{Answer, Envelope, Request, VERSION, socket_path};
-use crate::service::board::hold;
-use crate::service::store::lock;
+use crate::support::{hold, lock, remove};
 
 const LONGEST_REQUEST: u64 = 4096;
 /// How long a client may take to ask, and again to take its answer.
@@ -42,7 +41,7 @@ impl Socket {
         let lock = Self::lock(directory)?;
         let path = socket_path(directory);
         let bound = UnixSocket::new_stream().and_then(|socket| {
-            crate::service::pins::remove(&path)?;
+            remove(&path)?;
             socket.bind(&path)?;
             fs::set_permissions(&path, Permissions::from_mode(0o600))?;
             Ok(socket)

@@ -5,7 +5,7 @@ use inplay_config::settings::{Mode, Settings};
 
 use super::device::Device;
 use super::offload::Stripping;
-use crate::service::bpf::Hook;
+use crate::kernel::bpf::Hook;
 
 /// What a generation asks of its interfaces.
 #[derive(Clone, Copy, Debug, Default)]
@@ -150,7 +150,7 @@ pub fn xdp_failure(device: &Device, error: &std::io::Error) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::service::bpf::IfIndex;
+    use crate::kernel::bpf::IfIndex;
 
     fn device(index: u32, name: &str, kind: &str) -> Device {
         Device {

@@ -5,6 +5,7 @@
 //! also says so; only then is it unpinned. A crash at any point neither loses a packet nor counts it twice.
 
 use std::collections::BTreeMap;
+use std::ops::AddAssign;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -13,13 +14,27 @@ use inplay_common::counters;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
+use super::GenerationId;
 use super::catalogue::RuleKey;
-use super::ledger::GenerationId;
 use super::pins;
-use super::report::Count;
 use crate::kernel::{Counters, LinkCounts};
+use crate::support::decode;
 
 const VERSION: u32 = 1;
+
+/// Part of the JSON of `stats`, and of what is pinned.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Count {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl AddAssign for Count {
+    fn add_assign(&mut self, other: Self) {
+        self.packets = self.packets.wrapping_add(other.packets);
+        self.bytes = self.bytes.wrapping_add(other.bytes);
+    }
+}
 
 /// A generation's counters, and whose they are.
 pub struct Meter {
@@ -78,7 +93,7 @@ fn count(counters::Count { packets, bytes }: counters::Count) -> Count {
 
 impl Tally {
     pub fn read(path: &Path) -> Result<Self> {
-        pins::read(path)?.map_or(Ok(Self::default()), |bytes| super::store::decode(&bytes, VERSION, path))
+        pins::read(path)?.map_or(Ok(Self::default()), |bytes| decode(&bytes, VERSION, path))
     }
 
     pub fn write(&self, path: &Path) -> Result<()> {
@@ -117,7 +132,6 @@ impl Tally {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::service::store::decode;
 
     #[test]
     fn a_version_1_tally_is_read_and_its_keys_still_mean_the_same_rules() {

@@ -9,8 +9,8 @@ use anyhow::{Context, Result, anyhow, bail};
 use inplay_config::settings::{DEFAULT_FILE, Paths};
 use serde::de::DeserializeOwned;
 
+use super::report::{RuleSelection, Statistics, Status};
 use super::{Answer, Envelope, Request, VERSION, socket_path};
-use crate::service::report::{RuleSelection, Statistics, Status};
 
 /// How long a question may take. A change takes as long as its policy compiles.
 const PATIENCE: Duration = Duration::from_secs(60);

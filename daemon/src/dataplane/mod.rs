@@ -1,0 +1,25 @@
+//! Keeps one whole policy on the interfaces.
+//!
+//! Each load is a `generation`: programs and maps that are complete before any packet meets them. `links`
+//! swaps them onto the interfaces, and `filter` owns both, with the `flows` and the counts that outlast a
+//! generation. All of it lives in `pins`, so it goes on working without a daemon. What is in force is told
+//! by a `snapshot`; nothing here knows who reads it, or why a policy should be loaded.
+
+mod catalogue;
+mod filter;
+mod flows;
+mod generation;
+mod links;
+mod packet_log;
+mod pins;
+mod snapshot;
+mod tally;
+
+pub use catalogue::{Catalogue, Entry};
+pub use filter::Filter;
+pub use generation::{GenerationId, SHARED_UPLINKS};
+pub use links::{Changes, InterfaceState, InterfaceStatus, Occasion, unfiltered_names};
+pub use packet_log::PACKETS;
+pub use pins::Pins;
+pub use snapshot::{LatestSnapshot, Snapshot};
+pub use tally::{Count, Tally};

@@ -1,0 +1,41 @@
+//! What the filter last did, for readers that must not wait for it.
+
+use std::sync::{Arc, Mutex};
+
+use super::catalogue::Catalogue;
+use super::links::Standing;
+use super::tally::{Meter, Tally};
+use crate::kernel;
+use crate::kernel::bpf::IfIndex;
+use crate::support::hold;
+
+/// What is in the kernel. It is replaced whole, so the tally and the meters always belong together.
+#[derive(Default)]
+pub struct Snapshot {
+    pub standing: Standing,
+    pub catalogue: Option<Arc<Catalogue>>,
+    pub tally: Arc<Tally>,
+    pub meters: Vec<Arc<Meter>>,
+    pub flows: Option<Arc<kernel::FlowTable>>,
+}
+
+impl Snapshot {
+    pub fn interface_name(&self, index: IfIndex) -> String {
+        self.standing.names.get(&index).cloned().unwrap_or_else(|| index.0.to_string())
+    }
+}
+
+/// Where a filter leaves each new snapshot. Clones share the place.
+#[derive(Clone, Default)]
+pub struct LatestSnapshot(Arc<Mutex<Arc<Snapshot>>>);
+
+impl LatestSnapshot {
+    pub fn get(&self) -> Arc<Snapshot> {
+        hold(&self.0).clone()
+    }
+
+    pub(super) fn set(&self, snapshot: Snapshot) {
+        // The old one is freed after the lock is.
+        let _old = std::mem::replace(&mut *hold(&self.0), Arc::new(snapshot));
+    }
+}
