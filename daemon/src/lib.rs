@@ -4,6 +4,7 @@
 //! The modules are layers, and each uses only those after it: `cli`, `service`, `monitor`, `api`,
 //! `dataplane`, `kernel`, `compile`, `prove`, `explain`, `lower`, `support`.
 #![doc(hidden)]
+#![warn(unreachable_pub)]
 
 pub mod api;
 pub mod cli;

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use inplay::compile::{self, Compiled, compile};
-use inplay::kernel::{self, Attachment, FlowTable, Generation, Hook};
+use inplay::kernel::{self, DeviceInfo, FlowTable, Generation, Hook};
 use inplay_common::decision::Action;
 use inplay_common::field::{Family, Field, State};
 use inplay_common::frame::{Captured, Link, parse};
@@ -49,7 +49,7 @@ impl Inplay {
         let stateful = compiled.fields.contains(Field::State);
         let flows = stateful.then(|| FlowTable::create(Flows::default().capacity.get())).transpose()?;
         let mut generation = Generation::load(&compiled, &kernel::Options::default(), flows.as_ref())?;
-        generation.assign(IFINDEX, &Attachment::ethernet(interface))?;
+        generation.assign(IFINDEX, &DeviceInfo::ethernet(interface))?;
         let driver = Driver::new(generation.program(Hook::Xdp)?, Buffers::Many, family, scratch)?;
         let interface = compiled.lowered.interfaces.id(interface).0;
         let (pass, before) = (Vec::new(), Vec::new());

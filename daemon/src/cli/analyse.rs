@@ -1,6 +1,6 @@
 //! `lint`, `diff` and `minimize`.
 
-mod meter;
+mod progress;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -13,7 +13,7 @@ use serde::Serialize;
 
 use super::outcome::{self, Failure, Outcome};
 use crate::prove::{self, DiffOptions, LintOptions};
-use meter::Meter;
+use progress::Progress;
 
 const LIMIT: usize = 1000;
 const TIMEOUT: Duration = Duration::from_secs(600);
@@ -95,8 +95,13 @@ impl Lint {
     fn run(self) -> Outcome {
         let policy = load(&self.policy)?;
         let options = LintOptions { conflicts: self.conflicts.then_some(self.limit) };
-        let lint = Meter::during("judging rules", |meter| {
-            prove::lint(&policy, options, &|done, total| meter.set(done, total), &Effort::time(self.timeout))
+        let lint = Progress::during("judging rules", |progress| {
+            prove::lint(
+                &policy,
+                options,
+                &|done, total| progress.set(done, total),
+                &Effort::time(self.timeout),
+            )
         });
         let lint = lint.map_err(|_| out_of_time(self.timeout))?;
         report(&lint, self.json, lint.is_clean())
@@ -116,8 +121,8 @@ pub fn print_diff(old: &Policy, new: &Policy, json: bool) -> Outcome {
 }
 
 fn compare(old: &Policy, new: &Policy, options: DiffOptions, timeout: Duration, json: bool) -> Outcome {
-    let diff = Meter::during("comparing", |meter| {
-        prove::diff(old, new, options, &|done, total| meter.set(done, total), &Effort::time(timeout))
+    let diff = Progress::during("comparing", |progress| {
+        prove::diff(old, new, options, &|done, total| progress.set(done, total), &Effort::time(timeout))
     });
     let diff = diff.map_err(|_| out_of_time(timeout))?;
     report(&diff, json, diff.is_equivalent())
@@ -126,16 +131,16 @@ fn compare(old: &Policy, new: &Policy, options: DiffOptions, timeout: Duration, 
 impl Minimize {
     fn run(self) -> Outcome {
         let document = Document::load(&self.policy).map_err(Failure::refused)?;
-        let minimized = Meter::during("minimizing", |meter| {
+        let minimized = Progress::during("minimizing", |progress| {
             let progress = |analysis::Progress { rules, lower_bound, tried, changes }| {
-                meter.set(tried, changes);
-                meter.say(format!("{rules} rules, at least {lower_bound}"));
+                progress.set(tried, changes);
+                progress.say(format!("{rules} rules, at least {lower_bound}"));
             };
             prove::minimize(&document, progress, &Effort::time(self.timeout))
         });
-        let verified = Meter::during("verifying", |meter| {
+        let verified = Progress::during("verifying", |progress| {
             let effort = Effort::time(self.timeout.max(LEAST_TIME_TO_VERIFY));
-            minimized.verify(&document.policy, &|done, total| meter.set(done, total), &effort)
+            minimized.verify(&document.policy, &|done, total| progress.set(done, total), &effort)
         });
         verified.map_err(|error| Failure::Failed(error.into()))?;
         if self.json {

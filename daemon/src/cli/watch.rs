@@ -12,7 +12,7 @@ use anyhow::Context;
 use super::outcome::{Failure, Outcome, print, print_json};
 use crate::api::Locations;
 use crate::api::report::RuleSelection;
-use crate::monitor::{self, Meter};
+use crate::monitor::{self, Sampler};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -92,14 +92,14 @@ impl Top {
                 "`top` needs a terminal"
             )));
         }
-        let mut meter = Meter::new(self.locations.client()?);
+        let mut sampler = Sampler::new(self.locations.client()?);
         if !self.json {
-            return Ok(monitor::top(meter, self.interval)?);
+            return Ok(monitor::top(sampler, self.interval)?);
         }
-        meter.read()?;
+        sampler.read()?;
         for _ in 0..self.count.unwrap_or(u64::MAX) {
             thread::sleep(self.interval);
-            let line = serde_json::to_string(&meter.read()?).context("cannot write JSON")?;
+            let line = serde_json::to_string(&sampler.read()?).context("cannot write JSON")?;
             match writeln!(io::stdout(), "{line}") {
                 Err(error) if error.kind() == io::ErrorKind::BrokenPipe => break,
                 written => written.context("cannot write to standard output")?,

@@ -11,13 +11,13 @@ use rustc_hash::FxHashSet;
 use super::GenerationId;
 use super::flows;
 use super::generation::{Loaded, Pinned};
-use super::links::{Links, Occasion, Standing};
+use super::links::{Coverage, Links, Trigger};
 use super::pins::{self, Pins};
 use super::snapshot::{LatestSnapshot, Snapshot};
-use super::tally::Tally;
+use super::totals::Totals;
 use crate::compile::Compiled;
 use crate::kernel::FlowTable;
-use crate::kernel::bpf::Hook;
+use crate::kernel::bpf::AttachPoint;
 use crate::support;
 
 /// How many interfaces that are gone keep their counts. Names under a glob can change without end.
@@ -30,9 +30,9 @@ pub struct Filter {
     current: Option<Loaded>,
     /// Other generations: replaced, refused halfway, or left by an earlier daemon.
     others: Vec<Pinned>,
-    tally: Arc<Tally>,
+    totals: Arc<Totals>,
     flows: Option<Arc<FlowTable>>,
-    standing: Standing,
+    coverage: Coverage,
 }
 
 /// Builds a generation. That is slow, so it borrows nothing from the filter, which meanwhile goes on
@@ -42,7 +42,7 @@ pub struct Builder {
     latest: LatestSnapshot,
     flows: Option<Arc<FlowTable>>,
     /// The hooks in use, whose programs the next generation is likely to need.
-    hooks: BTreeSet<Hook>,
+    hooks: BTreeSet<AttachPoint>,
 }
 
 impl Builder {
@@ -59,11 +59,11 @@ impl Filter {
     /// Takes over whatever an earlier daemon left, changing nothing that packets see.
     pub fn adopt(root: &Path, latest: LatestSnapshot) -> Result<Self> {
         let pins = Pins::open(root)?;
-        let tally = Tally::read(&pins.tally()).unwrap_or_else(|error| {
+        let totals = Totals::read(&pins.totals()).unwrap_or_else(|error| {
             tracing::warn!("earlier counts are lost: {error:#}");
-            Tally::default()
+            Totals::default()
         });
-        for id in &tally.includes {
+        for id in &totals.includes {
             support::remove(&pins.generation(*id))?;
         }
         let others: Vec<Pinned> =
@@ -76,8 +76,8 @@ impl Filter {
             latest,
             current: None,
             others,
-            tally: Arc::new(tally),
-            standing: Standing::default(),
+            totals: Arc::new(totals),
+            coverage: Coverage::default(),
         })
     }
 
@@ -101,7 +101,7 @@ impl Filter {
     pub fn latest_generation(&self) -> GenerationId {
         self.generations()
             .map(|it| it.id)
-            .chain(self.tally.includes.iter().copied())
+            .chain(self.totals.includes.iter().copied())
             .max()
             .unwrap_or_default()
     }
@@ -124,10 +124,10 @@ impl Filter {
     }
 
     /// Puts `next` on the interfaces. On failure they all have what they had.
-    pub fn switch(&mut self, mut next: Loaded, occasion: Occasion) -> Result<()> {
-        let result = self.links.converge(&mut next, occasion).map(|standing| {
-            standing.log_changes_since(&self.standing);
-            self.standing = standing;
+    pub fn switch(&mut self, mut next: Loaded, trigger: Trigger) -> Result<()> {
+        let result = self.links.converge(&mut next, trigger).map(|coverage| {
+            coverage.log_changes_since(&self.coverage);
+            self.coverage = coverage;
         });
         if result.is_ok() {
             if let Some(table) = next.flows.clone() {
@@ -144,19 +144,19 @@ impl Filter {
     /// Brings the links up to date with the interfaces that exist.
     pub fn follow(&mut self) -> Result<()> {
         let Some(current) = &mut self.current else { return Ok(()) };
-        let standing = self.links.converge(current, Occasion::Follow)?;
-        let gone = current.release_all_but(&standing.names);
-        let is_news = standing != self.standing || !gone.is_empty();
-        standing.log_changes_since(&self.standing);
-        self.standing = standing;
+        let coverage = self.links.converge(current, Trigger::Follow)?;
+        let gone = current.release_all_but(&coverage.names);
+        let is_news = coverage != self.coverage || !gone.is_empty();
+        coverage.log_changes_since(&self.coverage);
+        self.coverage = coverage;
         let saved = if gone.is_empty() {
             Ok(())
         } else {
-            let mut tally = Tally::clone(&self.tally);
-            gone.into_iter().for_each(|(name, counts)| tally.add_interface(name, counts));
-            self.forget_absent_interfaces(&mut tally);
-            self.tally = Arc::new(tally);
-            self.tally.write(&self.pins.tally())
+            let mut totals = Totals::clone(&self.totals);
+            gone.into_iter().for_each(|(name, counts)| totals.add_interface(name, counts));
+            self.forget_absent_interfaces(&mut totals);
+            self.totals = Arc::new(totals);
+            self.totals.write(&self.pins.totals())
         };
         if is_news {
             self.post();
@@ -180,7 +180,7 @@ impl Filter {
     /// Verifies now the programs that an interface may need when it appears, which shortens its
     /// unfiltered moment.
     pub fn anticipate(&mut self) -> Result<()> {
-        self.current.as_mut().map_or(Ok(()), |current| current.anticipate(&self.standing))
+        self.current.as_mut().map_or(Ok(()), |current| current.anticipate(&self.coverage))
     }
 
     pub fn has_idle_generations(&self) -> bool {
@@ -191,34 +191,36 @@ impl Filter {
     /// `is_settled`, also frees the counts and flows that only a return to the last policy would want.
     pub fn retire(&mut self, is_settled: bool) -> Result<()> {
         let idle: Vec<&Pinned> = self.others.iter().filter(|other| !self.is_in_force(other)).collect();
-        let mut tally = Tally::clone(&self.tally);
-        tally.includes.retain(|id| self.pins.generation(*id).exists());
-        tally.includes.extend(idle.iter().map(|generation| generation.id));
-        idle.iter().filter_map(|generation| generation.meter.as_ref()).for_each(|meter| tally.add(meter));
+        let mut totals = Totals::clone(&self.totals);
+        totals.includes.retain(|id| self.pins.generation(*id).exists());
+        totals.includes.extend(idle.iter().map(|generation| generation.id));
+        idle.iter()
+            .filter_map(|generation| generation.counters.as_ref())
+            .for_each(|counters| totals.add(counters));
         if let Some(current) = self.current.as_ref().filter(|_| is_settled) {
-            let meters = current.pinned.meter.iter();
+            let counters = current.pinned.counters.iter();
             let hit: FxHashSet<_> =
-                meters.flat_map(|it| it.keys()).filter(|key| tally.rules.contains_key(key)).collect();
-            tally.rules.retain(|key, _| hit.contains(key));
-            tally.interfaces.retain(|name, _| current.settings.filters(name));
-            self.forget_absent_interfaces(&mut tally);
+                counters.flat_map(|it| it.keys()).filter(|key| totals.rules.contains_key(key)).collect();
+            totals.rules.retain(|key, _| hit.contains(key));
+            totals.interfaces.retain(|name, _| current.settings.filters(name));
+            self.forget_absent_interfaces(&mut totals);
             if current.flows.is_none() {
                 support::remove(&self.pins.flows())?;
                 self.flows = None;
             }
         }
         support::remove(&pins::staging(&self.pins.flows()))?;
-        tally.write(&self.pins.tally())?;
-        self.others.retain(|other| !tally.includes.contains(&other.id));
-        self.tally = Arc::new(tally);
+        totals.write(&self.pins.totals())?;
+        self.others.retain(|other| !totals.includes.contains(&other.id));
+        self.totals = Arc::new(totals);
         self.post();
-        Ok(self.tally.includes.iter().try_for_each(|id| support::remove(&self.pins.generation(*id)))?)
+        Ok(self.totals.includes.iter().try_for_each(|id| support::remove(&self.pins.generation(*id)))?)
     }
 
-    fn forget_absent_interfaces(&self, tally: &mut Tally) {
-        let present: BTreeSet<&String> = self.standing.names.values().collect();
-        if tally.interfaces.len() > present.len() + ABSENT_INTERFACES {
-            tally.interfaces.retain(|name, _| present.contains(name));
+    fn forget_absent_interfaces(&self, totals: &mut Totals) {
+        let present: BTreeSet<&String> = self.coverage.names.values().collect();
+        if totals.interfaces.len() > present.len() + ABSENT_INTERFACES {
+            totals.interfaces.retain(|name, _| present.contains(name));
         }
     }
 
@@ -226,7 +228,7 @@ impl Filter {
     pub fn withdraw(&mut self) -> Result<()> {
         self.links.detach_all()?;
         self.others.extend(self.current.take().map(|old| old.pinned));
-        self.standing = Standing::default();
+        self.coverage = Coverage::default();
         self.post();
         Ok(())
     }
@@ -239,10 +241,10 @@ impl Filter {
 
     fn post(&self) {
         self.latest.set(Snapshot {
-            standing: self.standing.clone(),
+            coverage: self.coverage.clone(),
             catalogue: self.current.as_ref().map(|current| current.catalogue.clone()),
-            tally: self.tally.clone(),
-            meters: self.generations().filter_map(|generation| generation.meter.clone()).collect(),
+            totals: self.totals.clone(),
+            counters: self.generations().filter_map(|generation| generation.counters.clone()).collect(),
             flows: self.current.as_ref().and_then(|current| current.flows.clone()),
         });
     }

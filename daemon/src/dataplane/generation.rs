@@ -12,12 +12,12 @@ use inplay_config::settings::{Mode, Settings};
 use serde::{Deserialize, Serialize};
 
 use super::catalogue::Catalogue;
-use super::links::{Device, InterfaceState, Needs, Standing, Target};
+use super::links::{Coverage, Device, InterfaceState, Needs, Target};
 use super::packet_log::PacketLog;
 use super::snapshot::LatestSnapshot;
-use super::tally::Meter;
+use super::totals::KeyedCounters;
 use crate::compile::Compiled;
-use crate::kernel::bpf::{Hook, IfIndex, Program};
+use crate::kernel::bpf::{AttachPoint, IfIndex, Program};
 use crate::kernel::{self, FlowTable, Generation, LinkCounts};
 use crate::support::private_directory;
 
@@ -41,7 +41,7 @@ impl fmt::Display for GenerationId {
 pub struct Pinned {
     pub id: GenerationId,
     pub programs: BTreeMap<&'static str, Arc<Program>>,
-    pub meter: Option<Arc<Meter>>,
+    pub counters: Option<Arc<KeyedCounters>>,
     _log: Option<PacketLog>,
 }
 
@@ -49,14 +49,14 @@ impl Pinned {
     pub fn open(id: GenerationId, directory: &Path) -> Self {
         let program = |name| Some((name, Arc::new(Program::open(&directory.join(name)).ok()?)));
         let programs: BTreeMap<_, _> = PROGRAMS.into_iter().filter_map(program).collect();
-        let meter = Meter::open(directory, &directory.join(MAPS));
+        let counters = KeyedCounters::open(directory, &directory.join(MAPS));
         // Without programs it was cut short by a crash, and has counted nothing.
-        if let Err(error) = &meter
+        if let Err(error) = &counters
             && !programs.is_empty()
         {
             tracing::warn!("the counts of generation {id} are lost: {error:#}");
         }
-        Self { id, programs, meter: meter.ok().map(Arc::new), _log: None }
+        Self { id, programs, counters: counters.ok().map(Arc::new), _log: None }
     }
 }
 
@@ -93,7 +93,7 @@ impl Loaded {
         let mut kernel = kernel.context("the kernel refused the policy's tables")?;
         private_directory(&directory.join(MAPS))?;
         kernel.pin(&directory.join(MAPS))?;
-        let meter = Meter::pin(kernel.counters(), catalogue.keys(), directory)?;
+        let counters = KeyedCounters::pin(kernel.counters(), catalogue.keys(), directory)?;
         let log =
             kernel.take_log().map(|log| PacketLog::start(log, catalogue.clone(), latest)).transpose()?;
         let needs = Needs {
@@ -102,7 +102,7 @@ impl Loaded {
             flows: flows.is_some(),
         };
         Ok(Self {
-            pinned: Pinned { id, programs: BTreeMap::new(), meter: Some(Arc::new(meter)), _log: log },
+            pinned: Pinned { id, programs: BTreeMap::new(), counters: Some(Arc::new(counters)), _log: log },
             catalogue,
             settings: settings.clone(),
             flows,
@@ -123,21 +123,25 @@ impl Loaded {
         std::mem::take(&mut self.released)
     }
 
-    pub fn anticipate(&mut self, standing: &Standing) -> Result<()> {
-        let is_pending = standing.interfaces.iter().any(|it| it.state == InterfaceState::Pending);
+    pub fn anticipate(&mut self, coverage: &Coverage) -> Result<()> {
+        let is_pending = coverage.interfaces.iter().any(|it| it.state == InterfaceState::Pending);
         let may_appear = is_pending || self.settings.interfaces.iter().any(|name| name.is_glob());
-        self.verify([Hook::Egress, Hook::Ingress, Hook::Native].into_iter().filter(|_| may_appear))
+        self.verify(
+            [AttachPoint::Egress, AttachPoint::Ingress, AttachPoint::Native]
+                .into_iter()
+                .filter(|_| may_appear),
+        )
     }
 
     /// Has the kernel verify the programs for those of `hooks` that this generation can use.
-    pub fn verify(&mut self, hooks: impl IntoIterator<Item = Hook>) -> Result<()> {
+    pub fn verify(&mut self, hooks: impl IntoIterator<Item = AttachPoint>) -> Result<()> {
         let may_use_xdp =
             self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
         for hook in hooks {
             let is_usable = match hook {
-                Hook::Egress => self.needs.flows,
-                Hook::Ingress => true,
-                Hook::Native | Hook::Generic => may_use_xdp,
+                AttachPoint::Egress => self.needs.flows,
+                AttachPoint::Ingress => true,
+                AttachPoint::Native | AttachPoint::Generic => may_use_xdp,
             };
             if is_usable {
                 self.program(hook)?;
@@ -170,23 +174,23 @@ impl Target for Loaded {
             _ => {}
         }
         let is_shared = self.settings.flows.shared.iter().any(|name| name.matches(&device.name));
-        let attachment = kernel::Attachment {
+        let info = kernel::DeviceInfo {
             name: &device.name,
             ethernet: device.has_ethernet,
             hides_tags,
             flow_group: is_shared.then_some(SHARED_UPLINKS),
         };
-        self.kernel.assign(device.index.0, &attachment)?;
+        self.kernel.assign(device.index.0, &info)?;
         self.assigned.insert(device.index, assignment);
         Ok(())
     }
 
-    fn program(&mut self, hook: Hook) -> Result<Arc<Program>> {
+    fn program(&mut self, hook: AttachPoint) -> Result<Arc<Program>> {
         let [xdp, ingress, egress] = PROGRAMS;
         let (name, hook) = match hook {
-            Hook::Native | Hook::Generic => (xdp, kernel::Hook::Xdp),
-            Hook::Ingress => (ingress, kernel::Hook::Ingress),
-            Hook::Egress => (egress, kernel::Hook::Egress),
+            AttachPoint::Native | AttachPoint::Generic => (xdp, kernel::Hook::Xdp),
+            AttachPoint::Ingress => (ingress, kernel::Hook::Ingress),
+            AttachPoint::Egress => (egress, kernel::Hook::Egress),
         };
         if let Some(program) = self.pinned.programs.get(name) {
             return Ok(program.clone());

@@ -13,13 +13,13 @@ mod links;
 mod packet_log;
 mod pins;
 mod snapshot;
-mod tally;
+mod totals;
 
 pub use catalogue::{Catalogue, Entry};
 pub use filter::Filter;
 pub use generation::{GenerationId, SHARED_UPLINKS};
-pub use links::{Changes, InterfaceState, InterfaceStatus, Occasion, unfiltered_names};
+pub use links::{Changes, InterfaceState, InterfaceStatus, Trigger, unfiltered_names};
 pub use packet_log::PACKETS;
 pub use pins::Pins;
 pub use snapshot::{LatestSnapshot, Snapshot};
-pub use tally::{Count, Tally};
+pub use totals::{Count, Totals};

@@ -103,7 +103,7 @@ impl Pins {
         self.root.join("links")
     }
 
-    pub fn tally(&self) -> PathBuf {
+    pub fn totals(&self) -> PathBuf {
         self.root.join("tally")
     }
 
@@ -122,8 +122,8 @@ impl Pins {
 
     /// All that is ours besides the manifest. The directory may hold others' pins too.
     fn contents(&self) -> [PathBuf; 6] {
-        let (tally, flows) = (self.tally(), self.flows());
-        [self.links(), self.root.join("generations"), staging(&tally), staging(&flows), tally, flows]
+        let (totals, flows) = (self.totals(), self.flows());
+        [self.links(), self.root.join("generations"), staging(&totals), staging(&flows), totals, flows]
     }
 
     fn empty(&self) -> io::Result<()> {

@@ -3,25 +3,25 @@
 use std::sync::{Arc, Mutex};
 
 use super::catalogue::Catalogue;
-use super::links::Standing;
-use super::tally::{Meter, Tally};
+use super::links::Coverage;
+use super::totals::{KeyedCounters, Totals};
 use crate::kernel;
 use crate::kernel::bpf::IfIndex;
 use crate::support::hold;
 
-/// What is in the kernel. It is replaced whole, so the tally and the meters always belong together.
+/// What is in the kernel. It is replaced whole, so the totals and the counters always belong together.
 #[derive(Default)]
 pub struct Snapshot {
-    pub standing: Standing,
+    pub coverage: Coverage,
     pub catalogue: Option<Arc<Catalogue>>,
-    pub tally: Arc<Tally>,
-    pub meters: Vec<Arc<Meter>>,
+    pub totals: Arc<Totals>,
+    pub counters: Vec<Arc<KeyedCounters>>,
     pub flows: Option<Arc<kernel::FlowTable>>,
 }
 
 impl Snapshot {
     pub fn interface_name(&self, index: IfIndex) -> String {
-        self.standing.names.get(&index).cloned().unwrap_or_else(|| index.0.to_string())
+        self.coverage.names.get(&index).cloned().unwrap_or_else(|| index.0.to_string())
     }
 }
 

@@ -128,7 +128,7 @@ impl Program {
 
 /// A place on an interface where a program can run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Hook {
+pub enum AttachPoint {
     /// First, so that flows are recorded before a policy asks for them.
     Egress,
     Ingress,
@@ -141,7 +141,7 @@ pub struct Link(OwnedFd);
 
 impl Link {
     /// Never displaces a program. At TC it goes in front of the others, any of which could end the chain.
-    pub fn create(program: &Program, interface: IfIndex, hook: Hook) -> io::Result<Self> {
+    pub fn create(program: &Program, interface: IfIndex, hook: AttachPoint) -> io::Result<Self> {
         const XDP: u32 = 37;
         const TCX_INGRESS: u32 = 46;
         const TCX_EGRESS: u32 = 47;
@@ -149,10 +149,10 @@ impl Link {
         const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
         const BEFORE: u32 = 1 << 3;
         let (kind, flags) = match hook {
-            Hook::Native => (XDP, XDP_FLAGS_DRV_MODE),
-            Hook::Generic => (XDP, XDP_FLAGS_SKB_MODE),
-            Hook::Ingress => (TCX_INGRESS, BEFORE),
-            Hook::Egress => (TCX_EGRESS, BEFORE),
+            AttachPoint::Native => (XDP, XDP_FLAGS_DRV_MODE),
+            AttachPoint::Generic => (XDP, XDP_FLAGS_SKB_MODE),
+            AttachPoint::Ingress => (TCX_INGRESS, BEFORE),
+            AttachPoint::Egress => (TCX_EGRESS, BEFORE),
         };
         // SAFETY: four words with no address; the command returns a descriptor.
         unsafe { open(Command::LinkCreate, [program.descriptor(), interface.0, kind, flags]) }.map(Self)

@@ -16,8 +16,8 @@ use inplay_common::reject::Answer;
 use inplay_config::policy::Action;
 
 use super::limits::Limits;
-use super::link::{self, Value};
 use super::map::{self, Array};
+use super::object::{self, Value};
 use super::{Counters, Error, FlowTable, LinkCounts, Log, Options, root_cause};
 use crate::compile::Compiled;
 use crate::lower::Interfaces;
@@ -54,7 +54,7 @@ impl fmt::Display for Hook {
 
 /// What the programs need to know about a device that they run on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Attachment<'a> {
+pub struct DeviceInfo<'a> {
     /// The name that `in` matches: for a member of a bond, the bond's.
     pub name: &'a str,
     /// Whether frames start with an Ethernet header.
@@ -65,7 +65,7 @@ pub struct Attachment<'a> {
     pub flow_group: Option<&'a str>,
 }
 
-impl<'a> Attachment<'a> {
+impl<'a> DeviceInfo<'a> {
     pub fn ethernet(name: &'a str) -> Self {
         Self { name, ethernet: true, hides_tags: false, flow_group: None }
     }
@@ -138,7 +138,7 @@ impl Generation {
         ];
         symbols.extend(table.iter().map(|table| ("TABLE", Value::Contents(table.as_fd()))));
         symbols.extend(maps.iter().map(|(name, map)| (*name, Value::Map(map.as_ref().map(AsFd::as_fd)))));
-        let programs = link::link(&symbols)?;
+        let programs = object::link(&symbols)?;
 
         Ok(Self {
             programs,
@@ -171,27 +171,26 @@ impl Generation {
     }
 
     /// Tells the programs about a device, before they are attached to it, or that it has changed.
-    pub fn assign(&self, ifindex: u32, attachment: &Attachment) -> Result<(), Error> {
+    pub fn assign(&self, ifindex: u32, info: &DeviceInfo) -> Result<(), Error> {
         let slot = self.slot(ifindex, ifindex).or_else(|| self.slot(ifindex, 0));
-        let slot = slot.ok_or_else(|| Error::TooManyInterfaces(attachment.name.into()))?;
+        let slot = slot.ok_or_else(|| Error::TooManyInterfaces(info.name.into()))?;
         let entry = &self.counters.shared().links[slot.0 as usize];
         let mut name = [0; 16];
-        name.iter_mut().zip(attachment.name.bytes()).for_each(|(to, byte)| *to = byte);
+        name.iter_mut().zip(info.name.bytes()).for_each(|(to, byte)| *to = byte);
         entry
             .name
             .iter()
             .zip(name.as_chunks().0)
             .for_each(|(word, bytes)| word.set(u64::from_ne_bytes(*bytes)));
-        entry.zone.set(Zone::of(attachment.flow_group.unwrap_or(attachment.name)).0);
-        let merges_vlans = attachment.hides_tags || attachment.flow_group.is_some();
-        let device =
-            Device::new(ifindex, self.interfaces.id(attachment.name).0, attachment.ethernet, merges_vlans);
+        entry.zone.set(Zone::of(info.flow_group.unwrap_or(info.name)).0);
+        let merges_vlans = info.hides_tags || info.flow_group.is_some();
+        let device = Device::new(ifindex, self.interfaces.id(info.name).0, info.ethernet, merges_vlans);
         // Another thread may have taken the slot for another device.
         let old = entry.device();
         if [0, ifindex].contains(&old.ifindex()) && entry.device.replace(old.0, device.0) {
             Ok(())
         } else {
-            self.assign(ifindex, attachment)
+            self.assign(ifindex, info)
         }
     }
 

@@ -8,23 +8,23 @@ mod counters;
 mod flows;
 mod generation;
 mod limits;
-mod link;
 mod log;
 mod map;
-mod trial;
+mod object;
+mod test_run;
 
 use std::io;
 use std::path::PathBuf;
 
 pub use counters::{Counters, LinkCounts};
 pub use flows::{Flow, FlowTable, Usage};
-pub use generation::{Attachment, Generation, Hook};
+pub use generation::{DeviceInfo, Generation, Hook};
 pub use inplay_common::counters::{Count, DropReason, Event};
 pub use inplay_common::flow::{Phase, Zone};
 use inplay_common::flow::{Timer, Timers};
 use inplay_config::settings::{Settings, Timeouts};
 pub use log::{Log, LogEvent};
-pub use trial::{Run, Verdict};
+pub use test_run::{Run, Verdict};
 
 /// The settings that the programs follow.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ mod server;
 mod table;
 mod top;
 
-pub use rates::Meter;
+pub use rates::Sampler;
 pub use server::serve;
 pub use table::write_tables;
 pub use top::top;

@@ -56,12 +56,12 @@ impl Rate {
 }
 
 /// Reads a daemon's counters again and again.
-pub struct Meter {
+pub struct Sampler {
     client: Client,
     previous: Option<(Instant, Statistics)>,
 }
 
-impl Meter {
+impl Sampler {
     pub fn new(client: Client) -> Self {
         Self { client, previous: None }
     }

@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::Progress;
-use super::region::{Source, Words};
+use super::region::{Quotable, Words};
 use super::statement::{SHOWN_CHARS, Statement, counted, origin, write_some};
 use super::subject::{Limits, Meanings, Space, WHOLE, classes, mention_fragments};
 use crate::lower::{Interfaces, Lowered};
@@ -159,7 +159,7 @@ impl Sides<'_> {
     fn words(&self, class: Class, change: &analysis::Change) -> Words {
         let source = |(side, label): (usize, Label)| {
             let policy = self.policies[side];
-            Some(Source {
+            Some(Quotable {
                 clauses: &policy.rules[label.owner?.0].clauses,
                 predicate: &self.lowered[side].class(class).rules[change.positions[side]].predicate,
                 split: match policy.order {

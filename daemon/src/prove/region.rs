@@ -14,7 +14,7 @@ use super::packets::values;
 use crate::lower::{Interfaces, field_id};
 
 /// A rule whose clauses can be quoted where a region has the same values.
-pub struct Source<'a> {
+pub struct Quotable<'a> {
     pub clauses: &'a [Clause],
     pub predicate: &'a Predicate,
     /// Under best match, the field in which `predicate` holds only some items of the clause.
@@ -30,7 +30,7 @@ pub struct Words {
 }
 
 impl Words {
-    pub fn new(region: &Predicate, class: Class, sources: &[Source], interfaces: &Interfaces) -> Self {
+    pub fn new(region: &Predicate, class: Class, sources: &[Quotable], interfaces: &Interfaces) -> Self {
         let mut words = Self { clauses: Vec::new(), imply_family: false };
         let has = |field| region.get(field_id(field)).is_some();
         for field in Field::ALL {
@@ -67,7 +67,7 @@ impl Words {
     }
 }
 
-impl Source<'_> {
+impl Quotable<'_> {
     /// The written clause that has exactly `set` in `field`, where its words say more than numbers would.
     fn quote(&self, field: Field, set: &Set) -> Option<&Clause> {
         let clause = self.clauses.iter().find(|clause| match (clause, field) {

@@ -10,17 +10,17 @@ use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use super::board::Board;
+use super::reporter::Reporter;
 
 pub struct Endpoint {
     runtime: Handle,
-    board: Arc<Board>,
+    reporter: Arc<Reporter>,
     serving: Option<(Metrics, JoinHandle<()>)>,
 }
 
 impl Endpoint {
-    pub fn new(runtime: Handle, board: Arc<Board>) -> Self {
-        Self { runtime, board, serving: None }
+    pub fn new(runtime: Handle, reporter: Arc<Reporter>) -> Self {
+        Self { runtime, reporter, serving: None }
     }
 
     /// Binds ahead of a load, so that a taken port can refuse it. Our own port is bound again later.
@@ -43,7 +43,7 @@ impl Endpoint {
         if let (None, Some(address)) = (&self.serving, wanted.listen) {
             let listener = reserved.map_or_else(|| self.bind(address), Ok)?;
             tracing::info!("serving metrics at http://{}/metrics", listener.local_addr()?);
-            let server = crate::monitor::serve(listener, self.board.clone(), wanted.max_rules);
+            let server = crate::monitor::serve(listener, self.reporter.clone(), wanted.max_rules);
             self.serving = Some((wanted.clone(), self.runtime.spawn(server)));
         }
         Ok(())

@@ -4,16 +4,16 @@
 //! through the [dataplane](crate::dataplane); `store` is what outlives it. `reporter` answers questions from
 //! what those last did, without waiting for them.
 
-mod board;
+mod inputs;
 mod ledger;
 mod logging;
 mod metrics;
 mod operator;
 mod preview;
+mod reporter;
 mod run;
-mod source;
 mod store;
 
+pub use inputs::{Invocation, LoadError, Overrides};
 pub use preview::Preview;
 pub use run::{Options, detach_alone, is_left_on, run};
-pub use source::{Invocation, LoadError, Overrides};

@@ -4,12 +4,12 @@
 use inplay_config::policy::Policy;
 use serde::{Deserialize, Serialize};
 
-use super::source::{LoadError, Source};
+use super::inputs::{Inputs, LoadError};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Preview {
-    pub(super) running: Source,
-    pub(super) proposed: Source,
+    pub(super) running: Inputs,
+    pub(super) proposed: Inputs,
 }
 
 pub struct Comparison {

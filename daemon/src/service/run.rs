@@ -14,12 +14,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tokio::task::spawn_blocking;
 
-use super::board::Board;
+use super::inputs::{Invocation, LoadError};
 use super::logging::Logging;
 use super::metrics::Endpoint;
-use super::operator::{Job, Operator, Order, Tools};
+use super::operator::{Job, Operator, Resources, Task};
 use super::preview::Preview;
-use super::source::{Invocation, LoadError};
+use super::reporter::Reporter;
 use super::store::Store;
 use crate::api::report::{Change, InterfaceState, Observe};
 use crate::api::{self, Answering, Reply, Request, Socket};
@@ -60,10 +60,10 @@ fn serve(
     options: Options,
     logging: Logging,
 ) -> Result<(), LoadError> {
-    let (orders, jobs) = mpsc::channel();
+    let (tasks, jobs) = mpsc::channel();
     let latest = LatestSnapshot::default();
-    let board = Arc::new(Board::new(latest.clone()));
-    let daemon = Arc::new(Daemon { board: board.clone(), orders, invocation: invocation.clone() });
+    let reporter = Arc::new(Reporter::new(latest.clone()));
+    let daemon = Arc::new(Daemon { reporter: reporter.clone(), tasks, invocation: invocation.clone() });
     let has_started = Arc::new(AtomicBool::new(false));
     let paths = &invocation.paths;
     let socket = Arc::new(Socket::bind(&paths.runtime).map_err(hint_at_root)?);
@@ -72,12 +72,13 @@ fn serve(
         let changes = Changes::subscribe().context("cannot follow the interfaces")?;
         let filter = Arc::new(Mutex::new(Filter::adopt(&paths.pins, latest).map_err(hint_at_root)?));
         let early = Early { filter: filter.clone(), socket: socket.clone(), is_over: has_started.clone() };
-        watch_signals(runtime, &daemon.orders, options.keep, early).context("cannot handle signals")?;
-        let metrics = Endpoint::new(runtime.clone(), board.clone());
+        watch_signals(runtime, &daemon.tasks, options.keep, early).context("cannot handle signals")?;
+        let metrics = Endpoint::new(runtime.clone(), reporter.clone());
         let (invocation, socket) = (invocation.clone(), socket.clone());
-        let tools = Tools { invocation, store, filter: filter.clone(), board, socket, metrics, logging };
+        let resources =
+            Resources { invocation, store, filter: filter.clone(), reporter, socket, metrics, logging };
         let operator =
-            Operator::start(tools, options.confirm_within).inspect_err(|_| hold(&filter).abandon())?;
+            Operator::start(resources, options.confirm_within).inspect_err(|_| hold(&filter).abandon())?;
         Ok((operator, filter, changes))
     })();
     let (operator, filter, changes) = started.inspect_err(|_: &LoadError| socket.remove())?;
@@ -152,7 +153,7 @@ struct Early {
 }
 
 impl Early {
-    /// Returns only if the signal has to wait its turn as an order.
+    /// Returns only if the signal has to wait its turn as a task.
     fn exit(&self) {
         if self.is_over.load(Ordering::Relaxed) {
             return;
@@ -167,31 +168,31 @@ impl Early {
     }
 }
 
-fn watch_signals(runtime: &Handle, orders: &Sender<Job>, keep: bool, early: Early) -> std::io::Result<()> {
+fn watch_signals(runtime: &Handle, tasks: &Sender<Job>, keep: bool, early: Early) -> std::io::Result<()> {
     let _inside = runtime.enter();
-    let stop = Order::Stop { detach: !keep };
-    let reload = Order::Reload { confirm_within: None };
-    for (kind, order) in
+    let stop = Task::Stop { detach: !keep };
+    let reload = Task::Reload { confirm_within: None };
+    for (kind, task) in
         [(SignalKind::terminate(), stop), (SignalKind::interrupt(), stop), (SignalKind::hangup(), reload)]
     {
-        let (mut signals, orders, early) = (signal(kind)?, orders.clone(), early.clone());
+        let (mut signals, tasks, early) = (signal(kind)?, tasks.clone(), early.clone());
         runtime.spawn(async move {
-            // Signals that come during an order make one more. The operator logs how each ends.
+            // Signals that come during a task make one more. The operator logs how each ends.
             while signals.recv().await.is_some() {
-                if let Order::Stop { .. } = order {
+                if let Task::Stop { .. } = task {
                     early.exit();
                 }
-                let _ = give(&orders, order).await;
+                let _ = give(&tasks, task).await;
             }
         });
     }
     Ok(())
 }
 
-async fn give(orders: &Sender<Job>, order: Order) -> Result<Change> {
+async fn give(tasks: &Sender<Job>, task: Task) -> Result<Change> {
     let stopping = || anyhow!("the daemon is stopping");
     let (reply, answer) = oneshot::channel();
-    orders.send((order, reply)).map_err(|_| stopping())?;
+    tasks.send((task, reply)).map_err(|_| stopping())?;
     answer.await.map_err(|_| stopping())?.map_err(|reason| anyhow!(reason))
 }
 
@@ -209,17 +210,17 @@ fn follow(filter: &Mutex<Filter>, changes: &Changes, alive: impl Fn()) -> ! {
 
 /// What answers on the control socket.
 struct Daemon {
-    board: Arc<Board>,
-    orders: Sender<Job>,
+    reporter: Arc<Reporter>,
+    tasks: Sender<Job>,
     invocation: Invocation,
 }
 
 impl Daemon {
     fn preview(&self) -> Result<Preview> {
         let running = self
-            .board
+            .reporter
             .service()
-            .source
+            .inputs
             .as_deref()
             .cloned()
             .context("no policy is in force to compare with")?;
@@ -229,7 +230,7 @@ impl Daemon {
 
     /// One line for `systemctl status`.
     fn headline(&self) -> String {
-        let status = self.board.status();
+        let status = self.reporter.status();
         let attached = status.interfaces.iter().filter(|it| it.state == InterfaceState::Attached).count();
         match (status.problems.first(), status.policy) {
             (None, Some(policy)) => format!("rules: {}, filtered interfaces: {attached}", policy.rules),
@@ -240,29 +241,29 @@ impl Daemon {
 
 impl Answering for Daemon {
     async fn answer(self: Arc<Self>, request: Request) -> Reply {
-        let board = self.board.clone();
+        let reporter = self.reporter.clone();
         let slowly = |work: Box<dyn FnOnce() -> Reply + Send>| async {
             spawn_blocking(work).await.unwrap_or_else(|error| Reply::of::<()>(Err(error.into())))
         };
-        let order = match request {
-            Request::Status => return Reply::of(Ok(board.status())),
+        let task = match request {
+            Request::Status => return Reply::of(Ok(reporter.status())),
             Request::Stats { rules } => {
-                return slowly(Box::new(move || Reply::of(board.statistics(rules)))).await;
+                return slowly(Box::new(move || Reply::of(reporter.statistics(rules)))).await;
             }
             Request::Flows { address } => {
-                return slowly(Box::new(move || Reply::of(Ok(board.flows(address))))).await;
+                return slowly(Box::new(move || Reply::of(Ok(reporter.flows(address))))).await;
             }
             Request::FlushFlows { address } => {
-                return slowly(Box::new(move || Reply::of(Ok(board.flush_flows(address))))).await;
+                return slowly(Box::new(move || Reply::of(Ok(reporter.flush_flows(address))))).await;
             }
             Request::DryRun => return slowly(Box::new(move || Reply::of(self.preview()))).await,
             Request::Reload { confirm_within_ms } => {
-                Order::Reload { confirm_within: confirm_within_ms.map(Duration::from_millis) }
+                Task::Reload { confirm_within: confirm_within_ms.map(Duration::from_millis) }
             }
-            Request::Confirm => Order::Confirm,
-            Request::Rollback => Order::Rollback,
-            Request::Detach => Order::Stop { detach: true },
+            Request::Confirm => Task::Confirm,
+            Request::Rollback => Task::Rollback,
+            Request::Detach => Task::Stop { detach: true },
         };
-        Reply::of(give(&self.orders, order).await)
+        Reply::of(give(&self.tasks, task).await)
     }
 }

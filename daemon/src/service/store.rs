@@ -13,8 +13,8 @@ use inplay_config::settings::Settings;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
 
+use super::inputs::{Inputs, marks};
 use super::ledger::{Ledger, Revision};
-use super::source::{Source, marks};
 use crate::support::{decode, lock, private_directory};
 
 const VERSION: u32 = 1;
@@ -77,19 +77,19 @@ impl Store {
         Ok(Staged { store: self, file: self.write(ledger)? })
     }
 
-    /// Saves `source`, unless it is there already.
-    pub fn keep(&self, source: &Source) -> Result<()> {
-        let name = file_name(&source.revision);
+    /// Saves `inputs`, unless they are there already.
+    pub fn keep(&self, inputs: &Inputs) -> Result<()> {
+        let name = file_name(&inputs.revision);
         if self.directory.join(&name).exists() {
             return Ok(());
         }
-        let content = Content { settings: source.settings.clone(), files: source.files.clone() };
+        let content = Content { settings: inputs.settings.clone(), files: inputs.files.clone() };
         let file = self.write(&content)?;
         self.publish(file, &name)
     }
 
     /// A damaged copy is removed, so that the next load of the same files writes it again.
-    pub fn source(&self, revision: &Revision) -> Result<Source> {
+    pub fn inputs(&self, revision: &Revision) -> Result<Inputs> {
         let path = self.directory.join(file_name(revision));
         let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
         unpack(&bytes, revision, &path).inspect_err(|_| drop(fs::remove_file(&path)))
@@ -128,8 +128,8 @@ fn file_name(revision: &Revision) -> String {
     format!("{REVISION}{}.json", revision.digest().as_str())
 }
 
-fn unpack(bytes: &[u8], revision: &Revision, path: &Path) -> Result<Source> {
+fn unpack(bytes: &[u8], revision: &Revision, path: &Path) -> Result<Inputs> {
     let Content { settings, files } = decode(bytes, VERSION, path)?;
     ensure!(marks(&files, &settings.policy) == revision.files, "{} is damaged", path.display());
-    Ok(Source { revision: revision.clone(), settings, files })
+    Ok(Inputs { revision: revision.clone(), settings, files })
 }

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use fastrand::Rng;
-use inplay::kernel::{Attachment, Count, Event, FlowTable, Hook, Options, Verdict};
+use inplay::kernel::{Count, DeviceInfo, Event, FlowTable, Hook, Options, Verdict};
 use inplay::lower::RuleId;
 use inplay_common::decision::Rank;
 use inplay_common::field;
@@ -47,9 +47,9 @@ fn agree(seed: u64, rules: usize, kinds: &[usize], packets: usize) -> u32 {
     let mut winners = HashSet::new();
     for _ in 0..packets {
         let mut facts = random::packet(&mut rng, &policy);
-        filter.arrive_on(&Attachment {
+        filter.arrive_on(&DeviceInfo {
             ethernet: facts.mac.is_some(),
-            ..Attachment::ethernet(facts.interface)
+            ..DeviceInfo::ethernet(facts.interface)
         });
         flows.flush(|_| true);
         let frame = realise(&mut rng, &mut facts, &mut filter);
@@ -138,11 +138,11 @@ fn realise(rng: &mut Rng, facts: &mut Facts, filter: &mut Filter) -> Vec<u8> {
     if facts.state != State::New {
         let ip = sent.ip();
         // Whatever the link, a flow is recorded the same.
-        filter.arrive_on(&Attachment::ethernet(facts.interface));
+        filter.arrive_on(&DeviceInfo::ethernet(facts.interface));
         filter.send(&tagged(&sent.frame_around(&ip), 0x8100, facts.vlan));
-        filter.arrive_on(&Attachment {
+        filter.arrive_on(&DeviceInfo {
             ethernet: facts.mac.is_some(),
-            ..Attachment::ethernet(facts.interface)
+            ..DeviceInfo::ethernet(facts.interface)
         });
     }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::mem::offset_of;
 
 use inplay::compile::{Compiled, compile};
-use inplay::kernel::{Attachment, Count, FlowTable, Generation, Hook, Options, Run, Verdict};
+use inplay::kernel::{Count, DeviceInfo, FlowTable, Generation, Hook, Options, Run, Verdict};
 use inplay::lower::RuleId;
 use inplay_config::policy::Policy;
 
@@ -42,11 +42,11 @@ impl Filter {
         let generation =
             Generation::load(&compiled, options, flows).unwrap_or_else(|error| panic!("{error}"));
         let filter = Self { compiled, generation };
-        filter.arrive_on(&Attachment::ethernet("wan0"));
+        filter.arrive_on(&DeviceInfo::ethernet("wan0"));
         filter
     }
 
-    pub fn arrive_on(&self, attachment: &Attachment) {
+    pub fn arrive_on(&self, attachment: &DeviceInfo) {
         self.generation.assign(LOOPBACK, attachment).unwrap();
     }
 

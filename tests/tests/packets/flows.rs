@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use inplay::kernel::{Attachment, Counters, Error, FlowTable, Hook, Options, Phase, Zone};
+use inplay::kernel::{Counters, DeviceInfo, Error, FlowTable, Hook, Options, Phase, Zone};
 use inplay_config::policy::State::{self, Established, New, Related};
 use inplay_tests::tcp_flags::{ACK, FIN, RST, SYN};
 use inplay_tests::{Netns, Packet, wait_for};
@@ -149,17 +149,17 @@ fn a_flow_belongs_to_its_interface_and_vlan_unless_uplinks_share() {
     let flow = gateway.flows.list().remove(0);
     assert_eq!((flow.zone, flow.vlan, flow.protocol), (Zone::of("wan0"), 7, 17));
     assert_eq!((flow.local, flow.remote), (at("192.0.2.9", 4000), at("192.0.2.1", 53)));
-    gateway.filter.arrive_on(&Attachment::ethernet("wan1"));
+    gateway.filter.arrive_on(&DeviceInfo::ethernet("wan1"));
     assert_eq!(gateway.state(&answer.clone().vlan(7)), New);
 
-    let uplink = |name| Attachment { flow_group: Some("uplinks"), ..Attachment::ethernet(name) };
+    let uplink = |name| DeviceInfo { flow_group: Some("uplinks"), ..DeviceInfo::ethernet(name) };
     gateway.filter.arrive_on(&uplink("wan1"));
     gateway.send(&query.clone().vlan(7));
     gateway.filter.arrive_on(&uplink("wan2"));
     assert_eq!(gateway.state(&answer), Established);
 
     // The tag is seen on the way out, and taken off by the device on the way in.
-    gateway.filter.arrive_on(&Attachment { hides_tags: true, ..Attachment::ethernet("wan3") });
+    gateway.filter.arrive_on(&DeviceInfo { hides_tags: true, ..DeviceInfo::ethernet("wan3") });
     gateway.send(&query.vlan(7));
     assert_eq!(gateway.state(&answer), Established);
 }

@@ -1,7 +1,7 @@
 //! Each kind of frame, with every counter that it moves.
 
 use inplay::kernel::Verdict::{Drop, Pass};
-use inplay::kernel::{Attachment, Count, Hook};
+use inplay::kernel::{Count, DeviceInfo, Hook};
 use inplay_tests::{Packet, ethernet, tagged};
 
 use crate::filter::{Filter, HOSTS, LOOPBACK, Moved, at};
@@ -205,8 +205,8 @@ fn a_device_is_found_wherever_its_slot_is_and_an_unknown_one_matches_no_name() {
     assert_eq!(filter.generation.release(LOOPBACK).dropped, Count { packets: 2, bytes: 80 });
     filter.expect(&frame, Drop, &["unknown_interface"], frame.len());
 
-    filter.generation.assign(LOOPBACK + 1024, &Attachment::ethernet("wan0")).unwrap();
-    filter.arrive_on(&Attachment::ethernet("lan0"));
+    filter.generation.assign(LOOPBACK + 1024, &DeviceInfo::ethernet("wan0")).unwrap();
+    filter.arrive_on(&DeviceInfo::ethernet("lan0"));
     filter.expect(&frame, Pass, &["default", "accepted"], 40);
     let links = filter.generation.counters().links();
     let packets: Vec<_> =

@@ -8,23 +8,23 @@ use anyhow::{Context, Result, anyhow};
 
 use super::device::Device;
 use super::{clsact, plan};
-use crate::kernel::bpf::{Hook, IfIndex, Link, Program, ProgramId};
+use crate::kernel::bpf::{AttachPoint, IfIndex, Link, Program, ProgramId};
 
 /// Lets tests take the path of older kernels on a newer one.
 const WITHOUT_TCX: &str = "INPLAY_TEST_WITHOUT_TCX";
 /// Marks, after an interface's index, that we added its clsact qdisc.
 const QDISC: &str = "qdisc";
-const HOOKS: [(Hook, &str); 4] = [
-    (Hook::Egress, "egress"),
-    (Hook::Ingress, "ingress"),
-    (Hook::Native, "native"),
-    (Hook::Generic, "generic"),
+const HOOKS: [(AttachPoint, &str); 4] = [
+    (AttachPoint::Egress, "egress"),
+    (AttachPoint::Ingress, "ingress"),
+    (AttachPoint::Native, "native"),
+    (AttachPoint::Generic, "generic"),
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Site {
     pub interface: IfIndex,
-    pub hook: Hook,
+    pub hook: AttachPoint,
 }
 
 impl Site {
@@ -51,10 +51,15 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    pub fn create(directory: &Path, device: &Device, hook: Hook, program: Arc<Program>) -> Result<Self> {
+    pub fn create(
+        directory: &Path,
+        device: &Device,
+        hook: AttachPoint,
+        program: Arc<Program>,
+    ) -> Result<Self> {
         let site = Site { interface: device.index, hook };
         let record = site.path(directory);
-        let is_tc = matches!(hook, Hook::Ingress | Hook::Egress);
+        let is_tc = matches!(hook, AttachPoint::Ingress | AttachPoint::Egress);
         let link = match is_tc && std::env::var_os(WITHOUT_TCX).is_some() {
             true => Err(io::Error::from_raw_os_error(libc::EINVAL)),
             false => Link::create(&program, device.index, hook),

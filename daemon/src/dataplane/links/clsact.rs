@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use rtnetlink::packet_core::{NLM_F_CREATE, NLM_F_EXCL, NLM_F_REPLACE};
 
 use super::netlink::{self, Attributes};
-use crate::kernel::bpf::{Hook, IfIndex, Program, ProgramId};
+use crate::kernel::bpf::{AttachPoint, IfIndex, Program, ProgramId};
 
 /// The size of `tcmsg`.
 const HEADER: usize = 20;
@@ -28,8 +28,8 @@ fn header(interface: IfIndex, handle: u32, parent: u32, info: u32) -> Vec<u8> {
     [0, interface.0, handle, parent, info].map(u32::to_ne_bytes).concat()
 }
 
-fn parent(hook: Hook) -> u32 {
-    if hook == Hook::Egress { 0xffff_fff3 } else { 0xffff_fff2 }
+fn parent(hook: AttachPoint) -> u32 {
+    if hook == AttachPoint::Egress { 0xffff_fff3 } else { 0xffff_fff2 }
 }
 
 fn kind(body: &[u8]) -> String {
@@ -49,24 +49,24 @@ fn qdisc(interface: IfIndex) -> Vec<u8> {
         .concat()
 }
 
-fn filters(interface: IfIndex, hook: Hook) -> io::Result<Vec<Vec<u8>>> {
+fn filters(interface: IfIndex, hook: AttachPoint) -> io::Result<Vec<Vec<u8>>> {
     netlink::dump(libc::RTM_GETTFILTER, &header(interface, 0, parent(hook), 0))
 }
 
-fn filter(interface: IfIndex, hook: Hook) -> Vec<u8> {
+fn filter(interface: IfIndex, hook: AttachPoint) -> Vec<u8> {
     let header = header(interface, HANDLE, parent(hook), PRIORITY_AND_PROTOCOL);
     [header, netlink::attribute(libc::TCA_KIND, b"bpf\0")].concat()
 }
 
 /// Makes sure that a filter can go on `hook`. Returns whether that took a new qdisc.
-pub fn prepare(interface: IfIndex, name: &str, hook: Hook) -> Result<bool> {
+pub fn prepare(interface: IfIndex, name: &str, hook: AttachPoint) -> Result<bool> {
     let Some(qdisc_kind) = qdisc_kind(interface)? else {
         netlink::change(libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL, &qdisc(interface))
             .context("cannot add a clsact qdisc")?;
         return Ok(true);
     };
     // The kernel would take the filter, and run it on arriving packets.
-    if qdisc_kind == "ingress" && hook == Hook::Egress {
+    if qdisc_kind == "ingress" && hook == AttachPoint::Egress {
         bail!(
             "`state` needs an egress hook, and on this kernel the ingress qdisc (as SQM adds) rules one out; \
              replace it with `tc qdisc del dev {name} ingress; tc qdisc add dev {name} clsact` and add its \
@@ -78,7 +78,7 @@ pub fn prepare(interface: IfIndex, name: &str, hook: Hook) -> Result<bool> {
         let in_first_chain = Attributes::after(HEADER, &body).word(libc::TCA_CHAIN).unwrap_or(0) == 0;
         if in_first_chain && info >> 16 == PRIORITY && (info != PRIORITY_AND_PROTOCOL || kind(&body) != "bpf")
         {
-            let side = if hook == Hook::Egress { "egress" } else { "ingress" };
+            let side = if hook == AttachPoint::Egress { "egress" } else { "ingress" };
             bail!(
                 "a {} filter holds priority {PRIORITY} (see `tc filter show dev {name} {side}`), and inplay must \
                  run first; give that filter a higher number",
@@ -90,7 +90,7 @@ pub fn prepare(interface: IfIndex, name: &str, hook: Hook) -> Result<bool> {
 }
 
 /// Adds our filter, or replaces its program atomically.
-pub fn set(interface: IfIndex, hook: Hook, program: &Program) -> io::Result<()> {
+pub fn set(interface: IfIndex, hook: AttachPoint, program: &Program) -> io::Result<()> {
     let options = [
         netlink::attribute(TCA_BPF_FD, &program.descriptor().to_ne_bytes()),
         netlink::attribute(TCA_BPF_NAME, b"inplay\0"),
@@ -101,9 +101,9 @@ pub fn set(interface: IfIndex, hook: Hook, program: &Program) -> io::Result<()> 
 }
 
 /// What our filter runs, if it is there.
-pub fn running(interface: IfIndex, hook: Hook) -> io::Result<Option<ProgramId>> {
+pub fn running(interface: IfIndex, hook: AttachPoint) -> io::Result<Option<ProgramId>> {
     // An ingress qdisc lists its filters under either side.
-    if hook == Hook::Egress && qdisc_kind(interface)?.as_deref() != Some("clsact") {
+    if hook == AttachPoint::Egress && qdisc_kind(interface)?.as_deref() != Some("clsact") {
         return Ok(None);
     }
     let filters = filters(interface, hook)?;
@@ -113,7 +113,7 @@ pub fn running(interface: IfIndex, hook: Hook) -> io::Result<Option<ProgramId>> 
         .map(ProgramId))
 }
 
-pub fn remove(interface: IfIndex, hook: Hook) -> io::Result<()> {
+pub fn remove(interface: IfIndex, hook: AttachPoint) -> io::Result<()> {
     match running(interface, hook)? {
         Some(_) => netlink::change(libc::RTM_DELTFILTER, 0, &filter(interface, hook)),
         None => Ok(()),
@@ -123,7 +123,9 @@ pub fn remove(interface: IfIndex, hook: Hook) -> io::Result<()> {
 /// Removes the qdisc that [`prepare`] added. Returns false, and leaves it, while it has filters.
 pub fn remove_qdisc(interface: IfIndex) -> io::Result<bool> {
     if qdisc_kind(interface)?.as_deref() == Some("clsact") {
-        if !filters(interface, Hook::Ingress)?.is_empty() || !filters(interface, Hook::Egress)?.is_empty() {
+        if !filters(interface, AttachPoint::Ingress)?.is_empty()
+            || !filters(interface, AttachPoint::Egress)?.is_empty()
+        {
             return Ok(false);
         }
         netlink::change(libc::RTM_DELQDISC, 0, &qdisc(interface))?;

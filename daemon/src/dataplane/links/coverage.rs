@@ -30,14 +30,14 @@ pub enum InterfaceState {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Standing {
+pub struct Coverage {
     pub interfaces: Vec<InterfaceStatus>,
     pub names: BTreeMap<IfIndex, String>,
     pub problems: Vec<String>,
     pub warnings: Vec<String>,
 }
 
-impl Standing {
+impl Coverage {
     pub fn log_changes_since(&self, before: &Self) {
         for now in self.interfaces.iter().filter(|now| !before.interfaces.contains(now)) {
             let (interface, reason) = (printable(&now.name), &now.reason);

@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use attachment::{Attachment, Site};
-pub use coverage::{InterfaceState, InterfaceStatus, Standing};
+pub use coverage::{Coverage, InterfaceState, InterfaceStatus};
 pub use device::Device;
 use inplay_config::policy::Interface;
 use inplay_config::settings::{Mode, Settings};
@@ -31,7 +31,7 @@ pub use plan::{Needs, unfiltered_names};
 use transaction::Transaction;
 use work::{Placement, Work};
 
-use crate::kernel::bpf::{Hook, IfIndex, Program, ProgramId};
+use crate::kernel::bpf::{AttachPoint, IfIndex, Program, ProgramId};
 
 /// What is to run on the interfaces.
 pub trait Target {
@@ -41,11 +41,11 @@ pub trait Target {
     fn mentioned(&self) -> &[Interface];
     /// Tells the programs about an interface that they are about to run on.
     fn assign(&mut self, device: &Device, hides_tags: bool) -> Result<()>;
-    fn program(&mut self, hook: Hook) -> Result<Arc<Program>>;
+    fn program(&mut self, hook: AttachPoint) -> Result<Arc<Program>>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Occasion {
+pub enum Trigger {
     /// A load that can be refused: every interface gets the target, or none does.
     Load,
     /// A load that must happen, such as a revert: each interface gets the best that is possible.
@@ -87,7 +87,7 @@ impl Links {
     }
 
     /// The hooks on which this daemon has placed interfaces, or records their flows.
-    pub fn hooks(&self) -> impl Iterator<Item = Hook> {
+    pub fn hooks(&self) -> impl Iterator<Item = AttachPoint> {
         self.attachments
             .keys()
             .filter(|site| self.placements.contains_key(&site.interface))
@@ -105,28 +105,28 @@ impl Links {
             .context("cannot detach")
     }
 
-    pub fn converge(&mut self, target: &mut impl Target, occasion: Occasion) -> Result<Standing> {
+    pub fn converge(&mut self, target: &mut impl Target, trigger: Trigger) -> Result<Coverage> {
         let all = Device::list().context("cannot list the interfaces")?;
         self.forget_lost(&all)?;
         let wanted: Vec<&Device> = all.iter().filter(|it| plan::is_wanted(it, target.settings())).collect();
         let plans: Vec<Plan> = wanted.iter().map(|device| self.plan(device, &all, target)).collect();
 
-        let mut standing = Standing::default();
+        let mut coverage = Coverage::default();
         for (device, plan) in wanted.iter().zip(&plans) {
-            standing.problems.extend(plan::stacking(device, &all, &wanted));
-            standing.problems.extend(plan.refused.then(|| format!("{}: {}", device.name, plan.reason)));
-            standing.warnings.extend(plan.warning.clone());
+            coverage.problems.extend(plan::stacking(device, &all, &wanted));
+            coverage.problems.extend(plan.refused.then(|| format!("{}: {}", device.name, plan.reason)));
+            coverage.warnings.extend(plan.warning.clone());
         }
-        if occasion == Occasion::Load && !standing.problems.is_empty() {
-            return Err(anyhow!(standing.problems.join("\n")));
+        if trigger == Trigger::Load && !coverage.problems.is_empty() {
+            return Err(anyhow!(coverage.problems.join("\n")));
         }
-        standing.warnings.extend(plan::unfiltered_names(target.mentioned(), target.settings()));
+        coverage.warnings.extend(plan::unfiltered_names(target.mentioned(), target.settings()));
 
         let mut work = Work {
             transaction: Transaction::new(&self.directory, &mut self.attachments),
             target,
-            occasion,
-            problems: &mut standing.problems,
+            trigger,
+            problems: &mut coverage.problems,
             placements: BTreeMap::new(),
             programs: BTreeMap::new(),
         };
@@ -143,13 +143,13 @@ impl Links {
         let unplaced = self.attachments.keys().filter(|site| is_unplaced(site.interface));
         let kept = programs.keys().chain(unplaced).copied().collect();
         // Removing the qdisc of a filter that failed would be a change to follow, without end.
-        let spared = if occasion == Occasion::Follow { &wanted[..] } else { &[] };
+        let spared = if trigger == Trigger::Follow { &wanted[..] } else { &[] };
         if let Err(error) = self.remove_all_but(&kept).and_then(|()| self.remove_idle_qdiscs(spared)) {
-            standing.problems.push(format!("cannot detach from a hook that is no longer used: {error}"));
+            coverage.problems.push(format!("cannot detach from a hook that is no longer used: {error}"));
         }
-        standing.interfaces = self.describe(&wanted, target.settings());
-        standing.names = wanted.iter().map(|device| (device.index, device.name.clone())).collect();
-        Ok(standing)
+        coverage.interfaces = self.describe(&wanted, target.settings());
+        coverage.names = wanted.iter().map(|device| (device.index, device.name.clone())).collect();
+        Ok(coverage)
     }
 
     /// Drops the attachments whose interface is gone, or that someone has taken off.
@@ -170,7 +170,7 @@ impl Links {
 
     fn plan(&self, device: &Device, all: &[Device], target: &impl Target) -> Plan {
         let has = |hook| self.attachments.contains_key(&Site { interface: device.index, hook });
-        let foreign = device.xdp.filter(|_| !has(Hook::Native) && !has(Hook::Generic));
+        let foreign = device.xdp.filter(|_| !has(AttachPoint::Native) && !has(AttachPoint::Generic));
         let around = Circumstances {
             // In doubt, TC is right either way.
             stripping: Stripping::of(&device.name).unwrap_or(Stripping { customer: true, service: false }),
@@ -215,14 +215,14 @@ impl Links {
                 name: device.name.clone(),
                 state: InterfaceState::Attached,
                 mode: Some(match placement.hook {
-                    Hook::Native => Mode::Native,
-                    Hook::Generic => Mode::Generic,
-                    Hook::Ingress | Hook::Egress => Mode::Tc,
+                    AttachPoint::Native => Mode::Native,
+                    AttachPoint::Generic => Mode::Generic,
+                    AttachPoint::Ingress | AttachPoint::Egress => Mode::Tc,
                 }),
                 reason: placement.reason.clone(),
                 records_flows: self
                     .attachments
-                    .contains_key(&Site { interface: device.index, hook: Hook::Egress }),
+                    .contains_key(&Site { interface: device.index, hook: AttachPoint::Egress }),
             },
         });
         let absent =

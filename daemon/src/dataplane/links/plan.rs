@@ -5,7 +5,7 @@ use inplay_config::settings::{Mode, Settings};
 
 use super::device::Device;
 use super::offload::Stripping;
-use crate::kernel::bpf::Hook;
+use crate::kernel::bpf::AttachPoint;
 
 /// What a generation asks of its interfaces.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,7 +29,7 @@ pub struct Circumstances {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Plan {
-    pub hook: Hook,
+    pub hook: AttachPoint,
     pub reason: String,
     /// Whether the settings ask for a mode that `reason` rules out. `hook` is then the safe stand-in.
     pub refused: bool,
@@ -75,26 +75,27 @@ pub fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumstances) -
         _ => None,
     };
     let mut plan = match (mode, against_xdp.as_deref(), against_native) {
-        (Mode::Tc, ..) => at(Hook::Ingress, "as set"),
-        (Mode::Auto, None, Some(reason)) | (Mode::Auto, Some(reason), _) => at(Hook::Ingress, reason),
-        (Mode::Native, None, Some(reason)) | (_, Some(reason), _) => {
-            Plan { refused: true, ..at(Hook::Ingress, &format!("mode {mode} cannot be used: {reason}")) }
-        }
+        (Mode::Tc, ..) => at(AttachPoint::Ingress, "as set"),
+        (Mode::Auto, None, Some(reason)) | (Mode::Auto, Some(reason), _) => at(AttachPoint::Ingress, reason),
+        (Mode::Native, None, Some(reason)) | (_, Some(reason), _) => Plan {
+            refused: true,
+            ..at(AttachPoint::Ingress, &format!("mode {mode} cannot be used: {reason}"))
+        },
         (Mode::Auto, ..) if needs.reject && device.kind == "veth" => at(
-            Hook::Ingress,
+            AttachPoint::Ingress,
             "on a veth, the answers of `reject` from native XDP are lost unless the peer has GRO on",
         ),
-        (Mode::Auto, ..) => at(Hook::Native, "the driver supports it"),
-        (Mode::Native, ..) => at(Hook::Native, "as set"),
-        (Mode::Generic, ..) => at(Hook::Generic, "as set"),
+        (Mode::Auto, ..) => at(AttachPoint::Native, "the driver supports it"),
+        (Mode::Native, ..) => at(AttachPoint::Native, "as set"),
+        (Mode::Generic, ..) => at(AttachPoint::Generic, "as set"),
     };
-    if plan.hook != Hook::Ingress && needs_tags && around.stripping.service {
+    if plan.hook != AttachPoint::Ingress && needs_tags && around.stripping.service {
         plan.warning = Some(format!(
             "{name} strips 802.1ad tags before XDP; if the link has any, run \
              `ethtool -K {name} rx-vlan-stag-hw-parse off`"
         ));
     }
-    if plan.hook == Hook::Native && needs.reject && device.kind == "veth" {
+    if plan.hook == AttachPoint::Native && needs.reject && device.kind == "veth" {
         plan.warning = Some(format!(
             "the answers of `reject` on {name} are lost unless its peer has GRO on (`ethtool -K PEER gro on`), \
              or on Linux 6.1 runs an XDP program"
@@ -174,11 +175,11 @@ mod tests {
             plan(&nic, Mode::Auto, needs, &Circumstances { stripping, carries_vlans, foreign_xdp: None }).hook
         };
         let none = Needs::default();
-        assert_eq!(hook(none, true), Hook::Native);
-        assert_eq!(hook(Needs { vlan: true, ..none }, false), Hook::Ingress);
-        assert_eq!(hook(Needs { flows: true, reject: true, ..none }, false), Hook::Native);
-        assert_eq!(hook(Needs { flows: true, ..none }, true), Hook::Ingress);
-        assert_eq!(hook(Needs { reject: true, ..none }, true), Hook::Ingress);
+        assert_eq!(hook(none, true), AttachPoint::Native);
+        assert_eq!(hook(Needs { vlan: true, ..none }, false), AttachPoint::Ingress);
+        assert_eq!(hook(Needs { flows: true, reject: true, ..none }, false), AttachPoint::Native);
+        assert_eq!(hook(Needs { flows: true, ..none }, true), AttachPoint::Ingress);
+        assert_eq!(hook(Needs { reject: true, ..none }, true), AttachPoint::Ingress);
     }
 
     #[test]
@@ -187,9 +188,9 @@ mod tests {
             let plan = plan(&device(2, "bond0", "bond"), mode, Needs::default(), &Circumstances::default());
             (plan.hook, plan.refused)
         };
-        assert_eq!(outcome(Mode::Auto), (Hook::Ingress, false));
-        assert_eq!(outcome(Mode::Native), (Hook::Ingress, true));
-        assert_eq!(outcome(Mode::Generic), (Hook::Generic, false));
+        assert_eq!(outcome(Mode::Auto), (AttachPoint::Ingress, false));
+        assert_eq!(outcome(Mode::Native), (AttachPoint::Ingress, true));
+        assert_eq!(outcome(Mode::Generic), (AttachPoint::Generic, false));
     }
 
     #[test]

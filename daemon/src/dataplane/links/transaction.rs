@@ -8,12 +8,12 @@ use anyhow::{Context, Result};
 
 use super::attachment::{Attachment, Site};
 use super::device::Device;
-use crate::kernel::bpf::{Hook, Program};
+use crate::kernel::bpf::{AttachPoint, Program};
 
 enum Undo<'a> {
     Remove(Site),
     Swap(Site, Arc<Program>),
-    Create(&'a Device, Hook, Arc<Program>),
+    Create(&'a Device, AttachPoint, Arc<Program>),
 }
 
 /// Dropping it keeps the changes.
@@ -28,12 +28,12 @@ impl<'a> Transaction<'a> {
         Self { directory, attachments, undo: Vec::new() }
     }
 
-    pub fn has(&self, device: &Device, hook: Hook) -> bool {
+    pub fn has(&self, device: &Device, hook: AttachPoint) -> bool {
         self.attachments.contains_key(&Site { interface: device.index, hook })
     }
 
     /// Attaches `program` unless something of ours is on `hook` already.
-    pub fn create(&mut self, device: &Device, hook: Hook, program: Arc<Program>) -> Result<()> {
+    pub fn create(&mut self, device: &Device, hook: AttachPoint, program: Arc<Program>) -> Result<()> {
         if !self.has(device, hook) {
             let site = Site { interface: device.index, hook };
             self.attachments.insert(site, Attachment::create(self.directory, device, hook, program)?);
@@ -52,7 +52,7 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    pub fn remove(&mut self, device: &'a Device, hook: Hook) -> Result<()> {
+    pub fn remove(&mut self, device: &'a Device, hook: AttachPoint) -> Result<()> {
         let site = Site { interface: device.index, hook };
         if let Some(attachment) = self.attachments.get(&site) {
             attachment.remove().context("cannot detach")?;

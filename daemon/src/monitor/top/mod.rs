@@ -11,19 +11,19 @@ use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEventKind, KeyModifiers};
 use screen::Screen;
 
-use super::rates::{Meter, Rates};
+use super::rates::{Rates, Sampler};
 
 /// How long a new reading may wait to be drawn.
 const GLANCE: Duration = Duration::from_millis(100);
 
 /// Shows live rates until the user quits.
-pub fn top(mut meter: Meter, interval: Duration) -> Result<()> {
-    let screen = Screen::new(meter.read()?);
+pub fn top(mut sampler: Sampler, interval: Duration) -> Result<()> {
+    let screen = Screen::new(sampler.read()?);
     // Readings come from another thread, so the keys work while the daemon is slow to answer.
     let (sender, readings) = mpsc::sync_channel(0);
     thread::spawn(move || {
         thread::sleep(interval.min(Duration::from_secs(1)));
-        while sender.send(meter.read()).is_ok() {
+        while sender.send(sampler.read()).is_ok() {
             thread::sleep(interval);
         }
     });

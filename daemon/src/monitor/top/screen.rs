@@ -15,7 +15,7 @@ use crate::monitor::figures::{memory, short};
 use crate::monitor::rates::{Rate, Rates, RuleRate};
 
 #[derive(Clone, Copy)]
-enum Order {
+enum Sorting {
     Rate,
     Total,
     Policy,
@@ -25,7 +25,7 @@ pub struct Screen {
     rates: Rates,
     /// Why `rates` is out of date, if it is.
     trouble: Option<String>,
-    order: Order,
+    sorting: Sorting,
     first_rule: usize,
     /// How many rules fitted when last drawn.
     page: usize,
@@ -33,7 +33,7 @@ pub struct Screen {
 
 impl Screen {
     pub fn new(rates: Rates) -> Self {
-        Self { rates, trouble: None, order: Order::Rate, first_rule: 0, page: 0 }
+        Self { rates, trouble: None, sorting: Sorting::Rate, first_rule: 0, page: 0 }
     }
 
     pub fn update(&mut self, reading: anyhow::Result<Rates>) {
@@ -42,10 +42,10 @@ impl Screen {
 
     pub fn next_order(&mut self) {
         self.first_rule = 0;
-        self.order = match self.order {
-            Order::Rate => Order::Total,
-            Order::Total => Order::Policy,
-            Order::Policy => Order::Rate,
+        self.sorting = match self.sorting {
+            Sorting::Rate => Sorting::Total,
+            Sorting::Total => Sorting::Policy,
+            Sorting::Policy => Sorting::Rate,
         };
     }
 
@@ -130,10 +130,10 @@ impl Screen {
 
     fn rules(&self) -> Table<'static> {
         let mut rules: Vec<&RuleRate> = self.rates.rules.iter().collect();
-        match self.order {
-            Order::Rate => rules.sort_by_key(|rule| by_rate(&rule.rate)),
-            Order::Total => rules.sort_by_key(|rule| Reverse(rule.rate.packets)),
-            Order::Policy => {}
+        match self.sorting {
+            Sorting::Rate => rules.sort_by_key(|rule| by_rate(&rule.rate)),
+            Sorting::Total => rules.sort_by_key(|rule| Reverse(rule.rate.packets)),
+            Sorting::Policy => {}
         }
         let rows = rules.into_iter().skip(self.first_rule).take(self.page).map(|rule| {
             let action = Line::from(rule.action.clone());
@@ -160,14 +160,14 @@ impl Screen {
     }
 
     fn keys(&self) -> Line<'static> {
-        let order = match self.order {
-            Order::Rate => "by rate",
-            Order::Total => "by total",
-            Order::Policy => "in policy order",
+        let sorting = match self.sorting {
+            Sorting::Rate => "by rate",
+            Sorting::Total => "by total",
+            Sorting::Policy => "in policy order",
         };
         let all = self.rates.rules.len();
         let (first, last) = (all.min(self.first_rule + 1), all.min(self.first_rule + self.page));
-        Line::from(format!("q quit   s sort   arrows scroll   rows {first}-{last} of {all}, {order}")).dim()
+        Line::from(format!("q quit   s sort   arrows scroll   rows {first}-{last} of {all}, {sorting}")).dim()
     }
 }
 

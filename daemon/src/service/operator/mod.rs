@@ -14,15 +14,15 @@ use leaves::LeafCounter;
 use load::Record;
 use tokio::sync::oneshot;
 
-use super::board::{Board, ServiceNotice};
+use super::inputs::{Inputs, Invocation, LoadError};
 use super::ledger::Ledger;
 use super::logging::Logging;
 use super::metrics::Endpoint;
-use super::source::{Invocation, LoadError, Source};
+use super::reporter::{Reporter, ServiceNotice};
 use super::store::Store;
 use crate::api::Socket;
 use crate::api::report::{Change, Observe};
-use crate::dataplane::{Filter, Occasion};
+use crate::dataplane::{Filter, Trigger};
 use crate::kernel::bpf;
 use crate::support::hold;
 
@@ -30,7 +30,7 @@ use crate::support::hold;
 const RETRY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug)]
-pub enum Order {
+pub enum Task {
     Reload {
         confirm_within: Option<Duration>,
     },
@@ -42,24 +42,24 @@ pub enum Order {
     },
 }
 
-pub type Job = (Order, oneshot::Sender<Result<Change, String>>);
+pub type Job = (Task, oneshot::Sender<Result<Change, String>>);
 
 /// What the operator works with.
-pub struct Tools {
+pub struct Resources {
     pub invocation: Invocation,
     pub store: Store,
     pub filter: Arc<Mutex<Filter>>,
-    pub board: Arc<Board>,
+    pub reporter: Arc<Reporter>,
     pub socket: Arc<Socket>,
     pub metrics: Endpoint,
     pub logging: Logging,
 }
 
 pub struct Operator {
-    tools: Tools,
+    resources: Resources,
     ledger: Ledger,
-    /// The last good source, at hand so that a revert does not depend on reading the disk.
-    confirmed: Option<Arc<Source>>,
+    /// The last good inputs, at hand so that a revert does not depend on reading the disk.
+    confirmed: Option<Arc<Inputs>>,
     notice: ServiceNotice,
     /// Warnings that concern one load, and so are not kept in the status.
     remarks: Vec<String>,
@@ -67,19 +67,19 @@ pub struct Operator {
 }
 
 impl Operator {
-    /// Takes orders until one stops it.
+    /// Takes tasks until one stops it.
     pub fn work(mut self, jobs: Receiver<Job>) -> Result<()> {
         let mut retry_at = Instant::now();
         loop {
             self.tidy();
             let patience = self.ledger.trial().map_or(Duration::MAX, |trial| {
-                let time_left = trial.deadline.time_left(&self.tools.board.now());
+                let time_left = trial.deadline.time_left(&self.resources.reporter.now());
                 time_left.max(retry_at.saturating_duration_since(Instant::now()))
             });
-            // A queue of orders must not put off the revert.
+            // A queue of tasks must not put off the revert.
             let job =
                 if patience.is_zero() { Err(RecvTimeoutError::Timeout) } else { jobs.recv_timeout(patience) };
-            let (order, reply) = match job {
+            let (task, reply) = match job {
                 Ok(job) => job,
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
                 Err(RecvTimeoutError::Timeout) => {
@@ -93,17 +93,17 @@ impl Operator {
                     continue;
                 }
             };
-            let result = match order {
-                Order::Reload { confirm_within } => self.reload(confirm_within),
-                Order::Confirm => self.confirm(),
-                Order::Rollback => self.step_back("it was rolled back"),
-                Order::Stop { detach } => self.stop(detach),
+            let result = match task {
+                Task::Reload { confirm_within } => self.reload(confirm_within),
+                Task::Confirm => self.confirm(),
+                Task::Rollback => self.step_back("it was rolled back"),
+                Task::Stop { detach } => self.stop(detach),
             };
             self.post();
             let result = result.map(|()| self.change()).map_err(|error| error.in_full());
             // Whoever asked may have gone, or been cut off by the very change.
             let _ = reply.send(result.clone());
-            if let Order::Stop { .. } = order {
+            if let Task::Stop { .. } = task {
                 return result.map(drop).map_err(|reason| anyhow!(reason));
             }
         }
@@ -127,19 +127,19 @@ impl Operator {
         if confirm_within.is_none() {
             self.ledger.may_load_unguarded()?;
         }
-        let (source, policy) = self.tools.invocation.reread()?;
+        let (inputs, policy) = self.resources.invocation.reread()?;
         match confirm_within {
-            Some(time) => self.load_guarded(source, policy, time),
-            None => self.load(source, policy, Record::Good, Occasion::Load),
+            Some(time) => self.load_guarded(inputs, policy, time),
+            None => self.load(inputs, policy, Record::Good, Trigger::Load),
         }
     }
 
     fn confirm(&mut self) -> Result<(), LoadError> {
         let mut next = self.ledger.clone();
-        next.confirm(&self.tools.board.now())?;
+        next.confirm(&self.resources.reporter.now())?;
         self.save(&next).context("the policy stays unconfirmed")?;
         self.ledger = next;
-        self.confirmed = self.notice.source.clone();
+        self.confirmed = self.notice.inputs.clone();
         tracing::info!("the policy is confirmed");
         Ok(())
     }
@@ -150,19 +150,19 @@ impl Operator {
         let was_trial = next.trial().is_some();
         match next.step_back()? {
             Some(revision) => {
-                let source = match self.confirmed.as_deref().filter(|source| source.revision == revision) {
-                    Some(source) => source.clone(),
-                    None => self.tools.store.source(&revision)?,
+                let inputs = match self.confirmed.as_deref().filter(|inputs| inputs.revision == revision) {
+                    Some(inputs) => inputs.clone(),
+                    None => self.resources.store.inputs(&revision)?,
                 };
-                let policy = source.policy()?;
-                let occasion = if was_trial { Occasion::Restore } else { Occasion::Load };
-                self.load(source, policy, Record::Regardless(Box::new(next)), occasion)?;
+                let policy = inputs.policy()?;
+                let trigger = if was_trial { Trigger::Restore } else { Trigger::Load };
+                self.load(inputs, policy, Record::Regardless(Box::new(next)), trigger)?;
                 self.add_warning(format!(
                     "the policy after this one was reverted, as {why}; the files may still hold it"
                 ));
             }
             None => {
-                hold(&self.tools.filter).withdraw()?;
+                hold(&self.resources.filter).withdraw()?;
                 // The trial that is on the disk means the same to a start, once nothing is attached.
                 let _ = self.save(&next);
                 self.ledger = next;
@@ -177,7 +177,7 @@ impl Operator {
 
     fn stop(&mut self, detach: bool) -> Result<(), LoadError> {
         if detach {
-            hold(&self.tools.filter).detach()?;
+            hold(&self.resources.filter).detach()?;
             tracing::info!("detached");
             return Ok(());
         }
@@ -191,32 +191,32 @@ impl Operator {
 
     fn save(&self, ledger: &Ledger) -> Result<()> {
         self.keep_running(ledger)?;
-        self.tools.store.stage(ledger)?.commit()
+        self.resources.store.stage(ledger)?.commit()
     }
 
-    /// A start on a full disk runs a source that it could not save. No ledger may mention that unsaved.
+    /// A start on a full disk runs inputs that it could not save. No ledger may mention them unsaved.
     fn keep_running(&self, ledger: &Ledger) -> Result<()> {
         let running =
-            self.notice.source.as_ref().filter(|it| ledger.revisions().any(|kept| *kept == it.revision));
-        running.map_or(Ok(()), |source| self.tools.store.keep(source))
+            self.notice.inputs.as_ref().filter(|it| ledger.revisions().any(|kept| *kept == it.revision));
+        running.map_or(Ok(()), |inputs| self.resources.store.keep(inputs))
     }
 
     /// What follows a change but need not delay its answer.
     fn tidy(&mut self) {
-        let filter = &self.tools.filter;
+        let filter = &self.resources.filter;
         let anticipated = hold(filter).anticipate();
         if hold(filter).has_idle_generations() {
             bpf::wait_for_packets_in_flight();
         }
         let retired = hold(filter).retire(self.ledger.trial().is_none());
-        let swept = self.tools.store.sweep(&self.ledger).context("cannot clear the state directory");
+        let swept = self.resources.store.sweep(&self.ledger).context("cannot clear the state directory");
         for error in [anticipated, retired, swept].into_iter().filter_map(Result::err) {
             tracing::warn!("{error:#}");
         }
     }
 
     fn change(&mut self) -> Change {
-        let status = self.tools.board.status();
+        let status = self.resources.reporter.status();
         let warnings = [status.problems, status.warnings, std::mem::take(&mut self.remarks)].concat();
         Change { policy: status.policy, unconfirmed: status.unconfirmed, warnings }
     }
@@ -233,6 +233,6 @@ impl Operator {
 
     fn post(&mut self) {
         self.notice.deadline = self.ledger.trial().map(|trial| trial.deadline.clone());
-        self.tools.board.post_service(self.notice.clone());
+        self.resources.reporter.post_service(self.notice.clone());
     }
 }

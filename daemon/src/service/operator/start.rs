@@ -4,20 +4,20 @@
 use std::time::Duration;
 
 use super::leaves::LeafCounter;
-use super::{Operator, Record, Tools};
-use crate::dataplane::Occasion;
-use crate::service::board::ServiceNotice;
+use super::{Operator, Record, Resources};
+use crate::dataplane::Trigger;
+use crate::service::inputs::{Inputs, LoadError, MarkedSettings};
 use crate::service::ledger::{Ledger, Trial, Unfinished};
-use crate::service::source::{LoadError, MarkedSettings, Source};
+use crate::service::reporter::ServiceNotice;
 use crate::support::hold;
 
 impl Operator {
     /// On failure, what an earlier daemon left in force stays, unless it was unconfirmed.
-    pub fn start(tools: Tools, confirm_within: Option<Duration>) -> Result<Self, LoadError> {
+    pub fn start(resources: Resources, confirm_within: Option<Duration>) -> Result<Self, LoadError> {
         let (ledger, unreadable) =
-            tools.store.ledger().map_or_else(|error| (Ledger::default(), Some(error)), |it| (it, None));
+            resources.store.ledger().map_or_else(|error| (Ledger::default(), Some(error)), |it| (it, None));
         let mut operator = Self {
-            tools,
+            resources,
             ledger,
             confirmed: None,
             notice: ServiceNotice::default(),
@@ -25,13 +25,13 @@ impl Operator {
             leaves: LeafCounter::start(),
         };
         // What a crash left half written may be all that fills the disk.
-        let _ = operator.tools.store.sweep(&operator.ledger);
+        let _ = operator.resources.store.sweep(&operator.ledger);
         if !operator.finish_trial(confirm_within.is_none()) {
             match confirm_within {
                 Some(time) => {
-                    let invocation = &operator.tools.invocation;
-                    let (source, policy) = invocation.policy(invocation.settings()?)?;
-                    operator.load_guarded(source, policy, time)?;
+                    let invocation = &operator.resources.invocation;
+                    let (inputs, policy) = invocation.policy(invocation.settings()?)?;
+                    operator.load_guarded(inputs, policy, time)?;
                 }
                 None => operator.load_first()?,
             }
@@ -46,11 +46,11 @@ impl Operator {
 
     /// Resumes or reverts a trial that an earlier daemon left. Returns whether it goes on.
     fn finish_trial(&mut self, may_resume: bool) -> bool {
-        let in_force = hold(&self.tools.filter).in_force();
-        match self.ledger.start(&self.tools.board.now(), &in_force) {
+        let in_force = hold(&self.resources.filter).in_force();
+        match self.ledger.start(&self.resources.reporter.now(), &in_force) {
             Unfinished::Nothing => return false,
             Unfinished::Resume(trial)
-                if may_resume && trial.revision.origin == self.tools.invocation.origin() =>
+                if may_resume && trial.revision.origin == self.resources.invocation.origin() =>
             {
                 match self.resume(trial) {
                     Ok(()) => return true,
@@ -66,29 +66,29 @@ impl Operator {
     }
 
     fn resume(&mut self, trial: Trial) -> Result<(), LoadError> {
-        let source = self.tools.store.source(&trial.revision)?;
-        let policy = source.policy()?;
-        self.load(source, policy, Record::TrialUntil(trial.deadline), Occasion::Restore)
+        let inputs = self.resources.store.inputs(&trial.revision)?;
+        let policy = inputs.policy()?;
+        self.load(inputs, policy, Record::TrialUntil(trial.deadline), Trigger::Restore)
     }
 
     fn load_first(&mut self) -> Result<(), LoadError> {
-        let (settings, failure) = match self.tools.invocation.settings() {
+        let (settings, failure) = match self.resources.invocation.settings() {
             Err(failure) => (None, failure),
             Ok(settings) => match self.load_files(settings.clone()) {
                 Ok(()) => return Ok(()),
                 Err(failure) => (Some(settings), failure),
             },
         };
-        let is_service = self.tools.invocation.is_service();
+        let is_service = self.resources.invocation.is_service();
         // Somebody who has just named an interface or a mode wants to hear that it does not work.
         if !is_service && matches!(failure, LoadError::Failed(_)) {
             return Err(failure);
         }
-        let Some(good) = self.ledger.last_good(self.tools.invocation.origin()) else {
+        let Some(good) = self.ledger.last_good(self.resources.invocation.origin()) else {
             // Staying up is what lets `reload` load the files on purpose.
             if is_service
                 && matches!(failure, LoadError::Barred(_))
-                && !hold(&self.tools.filter).is_attached()
+                && !hold(&self.resources.filter).is_attached()
             {
                 self.add_problem(format!("nothing is filtered: {}", failure.brief()));
                 return Ok(());
@@ -96,9 +96,9 @@ impl Operator {
             return Err(failure);
         };
         let loaded = self
-            .tools
+            .resources
             .store
-            .source(good)
+            .inputs(good)
             .map_err(LoadError::from)
             .and_then(|good| self.load_last_good(good, settings));
         if let Err(error) = loaded {
@@ -113,28 +113,28 @@ impl Operator {
     }
 
     fn load_files(&mut self, settings: MarkedSettings) -> Result<(), LoadError> {
-        let (source, policy) = self.tools.invocation.policy(settings)?;
-        if let Some(mark) = self.ledger.barred_in(&source.revision) {
+        let (inputs, policy) = self.resources.invocation.policy(settings)?;
+        if let Some(mark) = self.ledger.barred_in(&inputs.revision) {
             return Err(LoadError::Barred(mark.path.clone()));
         }
-        self.load(source, policy, self.regardless(), Occasion::Load)
+        self.load(inputs, policy, self.regardless(), Trigger::Load)
     }
 
     /// Under today's settings if they can be used, and else under its own, on every interface that takes it.
-    fn load_last_good(&mut self, good: Source, settings: Option<MarkedSettings>) -> Result<(), LoadError> {
+    fn load_last_good(&mut self, good: Inputs, settings: Option<MarkedSettings>) -> Result<(), LoadError> {
         let updated = settings.map(|settings| good.under(settings));
         let is_usable =
-            |it: &Source| it.revision != good.revision && self.ledger.barred_in(&it.revision).is_none();
+            |it: &Inputs| it.revision != good.revision && self.ledger.barred_in(&it.revision).is_none();
         if let Some(updated) = updated.filter(is_usable) {
-            match self.load(updated, good.policy()?, self.regardless(), Occasion::Load) {
-                Err(error) if self.tools.invocation.is_service() => {
+            match self.load(updated, good.policy()?, self.regardless(), Trigger::Load) {
+                Err(error) if self.resources.invocation.is_service() => {
                     tracing::error!("cannot use the settings with the last good policy: {}", error.brief());
                 }
                 result => return result,
             }
         }
         let policy = good.policy()?;
-        self.load(good, policy, self.regardless(), Occasion::Restore)
+        self.load(good, policy, self.regardless(), Trigger::Restore)
     }
 
     fn regardless(&self) -> Record {

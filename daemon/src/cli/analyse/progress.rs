@@ -10,21 +10,21 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 const TICK: Duration = Duration::from_millis(500);
 const BETWEEN_LINES: Duration = Duration::from_secs(3);
 
-pub struct Meter(ProgressBar);
+pub struct Progress(ProgressBar);
 
-impl Meter {
-    /// Runs `work`, and shows what it tells its meter.
+impl Progress {
+    /// Runs `work`, and shows the progress that it reports.
     pub fn during<T>(what: &'static str, work: impl FnOnce(&Self) -> T) -> T {
         let style = ProgressStyle::with_template("{prefix} {bar:30} {percent}% {elapsed} {msg}");
         let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
-        let meter = Self(ProgressBar::hidden().with_style(style).with_prefix(what));
+        let progress = Self(ProgressBar::hidden().with_style(style).with_prefix(what));
         let (working, ended) = mpsc::channel::<()>();
         let result = thread::scope(|scope| {
-            scope.spawn(|| meter.show(ended));
+            scope.spawn(|| progress.show(ended));
             let _working = working;
-            work(&meter)
+            work(&progress)
         });
-        meter.0.finish_and_clear();
+        progress.0.finish_and_clear();
         result
     }
 

@@ -1,7 +1,7 @@
 //! Counts that carry on over reloads and restarts.
 //!
-//! Each generation counts from zero in the kernel. A total is the tally plus every generation that is
-//! still pinned. One that no packet can reach any more is added to the tally, in a single write that
+//! Each generation counts from zero in the kernel. A count is its stored total plus every generation that is
+//! still pinned. One that no packet can reach any more is added to the totals, in a single write that
 //! also says so; only then is it unpinned. A crash at any point neither loses a packet nor counts it twice.
 
 use std::collections::BTreeMap;
@@ -37,13 +37,13 @@ impl AddAssign for Count {
 }
 
 /// A generation's counters, and whose they are.
-pub struct Meter {
+pub struct KeyedCounters {
     counters: Arc<Counters>,
     /// By rank.
     keys: Vec<RuleKey>,
 }
 
-impl Meter {
+impl KeyedCounters {
     pub fn pin(counters: Arc<Counters>, keys: Vec<RuleKey>, directory: &Path) -> Result<Self> {
         let bytes: Vec<u8> = keys.iter().flat_map(|key| key.0.to_le_bytes()).collect();
         pins::replace(&directory.join("keys"), &bytes)?;
@@ -62,7 +62,7 @@ impl Meter {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Tally {
+pub struct Totals {
     version: u32,
     /// Generations that are counted here, and may not have been unpinned yet.
     pub includes: Vec<GenerationId>,
@@ -73,7 +73,7 @@ pub struct Tally {
     pub events: BTreeMap<String, Count>,
 }
 
-impl Default for Tally {
+impl Default for Totals {
     fn default() -> Self {
         let (interfaces, drops, events) = Default::default();
         Self {
@@ -91,7 +91,7 @@ fn count(counters::Count { packets, bytes }: counters::Count) -> Count {
     Count { packets, bytes }
 }
 
-impl Tally {
+impl Totals {
     pub fn read(path: &Path) -> Result<Self> {
         pins::read(path)?.map_or(Ok(Self::default()), |bytes| decode(&bytes, VERSION, path))
     }
@@ -100,7 +100,7 @@ impl Tally {
         pins::replace(path, &serde_json::to_vec(self)?)
     }
 
-    pub fn add(&mut self, Meter { counters, keys }: &Meter) {
+    pub fn add(&mut self, KeyedCounters { counters, keys }: &KeyedCounters) {
         for (key, counted) in keys.iter().zip(counters.ranks()).filter(|(_, counted)| counted.packets != 0) {
             *self.rules.entry(*key).or_default() += count(counted);
         }
@@ -134,14 +134,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_version_1_tally_is_read_and_its_keys_still_mean_the_same_rules() {
+    fn version_1_totals_are_read_and_their_keys_still_mean_the_same_rules() {
         // The key is the start of `printf abc | sha256sum`, ba7816bf8f01cfea.
         let stored =
             br#"{"version":1,"includes":[4],"rules":{"13436514500253700074":{"packets":2,"bytes":80}},
             "interfaces":{"wan0":{"accepted":{"packets":2,"bytes":80}}},"drops":{},"events":{}}"#;
-        let tally: Tally = decode(stored, VERSION, "".as_ref()).unwrap();
-        assert_eq!(tally.includes, [GenerationId(4)]);
-        assert_eq!(tally.rules[&RuleKey::of("abc")], Count { packets: 2, bytes: 80 });
-        assert_eq!(tally.interfaces["wan0"]["accepted"].bytes, 80);
+        let totals: Totals = decode(stored, VERSION, "".as_ref()).unwrap();
+        assert_eq!(totals.includes, [GenerationId(4)]);
+        assert_eq!(totals.rules[&RuleKey::of("abc")], Count { packets: 2, bytes: 80 });
+        assert_eq!(totals.interfaces["wan0"]["accepted"].bytes, 80);
     }
 }

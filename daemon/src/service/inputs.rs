@@ -171,17 +171,17 @@ impl Invocation {
     pub fn policy(
         &self,
         MarkedSettings(settings, mark): MarkedSettings,
-    ) -> Result<(Source, Policy), LoadError> {
+    ) -> Result<(Inputs, Policy), LoadError> {
         let mut files = Files::disk();
         let policy = Policy::load_from(&settings.policy, &mut files)?;
         let files = files.into_snapshot();
         let revision =
             Revision { origin: self.origin.clone(), settings: mark, files: marks(&files, &settings.policy) };
-        Ok((Source { revision, settings, files }, policy))
+        Ok((Inputs { revision, settings, files }, policy))
     }
 
     /// Reads everything anew.
-    pub fn reread(&self) -> Result<(Source, Policy), LoadError> {
+    pub fn reread(&self) -> Result<(Inputs, Policy), LoadError> {
         let settings = self.settings()?;
         // A pipe was good for the first load; a second read of it could wait for ever.
         if settings.0.policy.metadata().is_ok_and(|file| !file.is_file()) {
@@ -202,13 +202,13 @@ pub fn marks(files: &Snapshot, policy: &Path) -> Vec<Mark> {
 
 /// A revision with its content.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Source {
+pub struct Inputs {
     pub revision: Revision,
     pub settings: Settings,
     pub files: Snapshot,
 }
 
-impl Source {
+impl Inputs {
     pub fn policy(&self) -> Result<Policy, LoadError> {
         Ok(Policy::load_from(&self.settings.policy, &mut Files::replay(self.files.clone()))?)
     }

@@ -7,20 +7,20 @@ use std::time::SystemTime;
 use anyhow::Result;
 use inplay_common::flow::Zone;
 
+use super::inputs::Inputs;
 use super::ledger::Moment;
-use super::source::Source;
 use crate::api::report::{
     self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, RuleStatistics, Statistics,
     Status, Unconfirmed,
 };
-use crate::dataplane::{Catalogue, Entry, LatestSnapshot, SHARED_UPLINKS, Snapshot, Tally};
+use crate::dataplane::{Catalogue, Entry, LatestSnapshot, SHARED_UPLINKS, Snapshot, Totals};
 use crate::kernel;
 use crate::support::hold;
 
 #[derive(Clone, Default)]
 pub struct ServiceNotice {
     pub policy: Option<PolicyStatus>,
-    pub source: Option<Arc<Source>>,
+    pub inputs: Option<Arc<Inputs>>,
     pub leaves: Arc<OnceLock<u128>>,
     pub deadline: Option<Moment>,
     pub reloads: Reloads,
@@ -28,7 +28,7 @@ pub struct ServiceNotice {
     pub warnings: Vec<String>,
 }
 
-pub struct Board {
+pub struct Reporter {
     started_at: u64,
     boot: String,
     filter: LatestSnapshot,
@@ -39,7 +39,7 @@ pub fn unix_time() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }
 
-impl Board {
+impl Reporter {
     pub fn new(filter: LatestSnapshot) -> Self {
         // Without it a trial is still not resumed after a reboot, which leaves nothing pinned.
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
@@ -67,7 +67,7 @@ impl Board {
     /// All flows, or those with `address` at either end.
     pub fn flows(&self, address: Option<IpAddr>) -> Vec<report::Flow> {
         let notice = self.filter();
-        let names = notice.standing.names.values().map(String::as_str).chain([SHARED_UPLINKS]);
+        let names = notice.coverage.names.values().map(String::as_str).chain([SHARED_UPLINKS]);
         let zones: Vec<(Zone, &str)> = names.map(|name| (Zone::of(name), name)).collect();
         let flows = notice.flows.iter().flat_map(|table| table.list()).filter(|flow| involves(flow, address));
         let describe = |flow: kernel::Flow| report::Flow {
@@ -93,10 +93,10 @@ fn involves(flow: &kernel::Flow, address: Option<IpAddr>) -> bool {
     address.is_none_or(|address| flow.local.ip() == address || flow.remote.ip() == address)
 }
 
-impl Observe for Board {
+impl Observe for Reporter {
     fn status(&self) -> Status {
         let (filter, service) = (self.filter(), self.service());
-        let problems = [&service.problems[..], &filter.standing.problems].concat();
+        let problems = [&service.problems[..], &filter.coverage.problems].concat();
         let time_left = service.deadline.as_ref().map(|deadline| deadline.time_left(&self.now()));
         let mut policy = service.policy.clone();
         if let Some(policy) = &mut policy {
@@ -109,20 +109,20 @@ impl Observe for Board {
             started_at: self.started_at,
             policy,
             unconfirmed: time_left.map(|left| Unconfirmed { reverts_in_ms: left.as_millis() as u64 }),
-            interfaces: filter.standing.interfaces.clone(),
+            interfaces: filter.coverage.interfaces.clone(),
             reloads: service.reloads.clone(),
             problems,
-            warnings: [&service.warnings[..], &filter.standing.warnings].concat(),
+            warnings: [&service.warnings[..], &filter.coverage.warnings].concat(),
         }
     }
 
     fn statistics(&self, selection: RuleSelection) -> Result<Statistics> {
-        // An interface that goes moves its counts from a meter to the tally; then read them again.
+        // An interface that goes moves its counts from the counters to the totals; then read them again.
         let (notice, totals) = loop {
             let notice = self.filter();
-            let mut totals = Tally::clone(&notice.tally);
-            notice.meters.iter().for_each(|meter| totals.add(meter));
-            if Arc::ptr_eq(&notice.tally, &self.filter().tally) {
+            let mut totals = Totals::clone(&notice.totals);
+            notice.counters.iter().for_each(|counters| totals.add(counters));
+            if Arc::ptr_eq(&notice.totals, &self.filter().totals) {
                 break (notice, totals);
             }
         };
@@ -157,9 +157,9 @@ fn report(rule: &Entry, Count { packets, bytes }: Count) -> RuleStatistics {
 /// The positions of the selected rules, ascending. `counts` has one for each rule.
 fn select(catalogue: &Catalogue, selection: RuleSelection, counts: &[Count]) -> Vec<usize> {
     let mut chosen: Vec<usize> = (0..catalogue.rules.len()).collect();
-    let mut keep_least = |most: usize, order: &dyn Fn(usize) -> u64| {
+    let mut keep_least = |most: usize, task: &dyn Fn(usize) -> u64| {
         if most < chosen.len() {
-            chosen.select_nth_unstable_by_key(most, |at| (order(*at), *at));
+            chosen.select_nth_unstable_by_key(most, |at| (task(*at), *at));
             chosen.truncate(most);
             chosen.sort_unstable();
         }
