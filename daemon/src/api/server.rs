@@ -29,7 +29,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const READERS: usize = 8;
 
 /// The runtime directory, held, and the socket in it.
-pub struct Socket {
+pub(crate) struct Socket {
     path: PathBuf,
     /// Bound, but it refuses connections until there is something to tell.
     bound: std::sync::Mutex<Option<UnixSocket>>,
@@ -37,7 +37,7 @@ pub struct Socket {
 }
 
 impl Socket {
-    pub fn bind(directory: &Path) -> Result<Self> {
+    pub(crate) fn bind(directory: &Path) -> Result<Self> {
         let lock = Self::lock(directory)?;
         let path = socket_path(directory);
         let bound = UnixSocket::new_stream().and_then(|socket| {
@@ -59,7 +59,7 @@ impl Socket {
     }
 
     /// Lets `group` connect, or without one only root.
-    pub fn share_with(&self, group: Option<&str>) -> Result<()> {
+    pub(crate) fn share_with(&self, group: Option<&str>) -> Result<()> {
         let set = |group: Gid, mode| {
             nix::unistd::chown(&self.path, None, Some(group))?;
             fs::set_permissions(&self.path, Permissions::from_mode(mode))
@@ -76,22 +76,22 @@ impl Socket {
         }
     }
 
-    pub fn listen(&self, runtime: &Handle) -> Result<UnixListener> {
+    pub(crate) fn listen(&self, runtime: &Handle) -> Result<UnixListener> {
         let _inside = runtime.enter();
         Ok(hold(&self.bound).take().context("the socket listens already")?.listen(128)?)
     }
 
-    pub fn remove(&self) {
+    pub(crate) fn remove(&self) {
         // The next start removes it otherwise.
         let _ = fs::remove_file(&self.path);
     }
 }
 
 /// An answer, ready to send.
-pub struct Reply(Vec<u8>);
+pub(crate) struct Reply(Vec<u8>);
 
 impl Reply {
-    pub fn of<T: Serialize>(result: Result<T>) -> Self {
+    pub(crate) fn of<T: Serialize>(result: Result<T>) -> Self {
         let answer = result.map_or_else(|error| Answer::Error(format!("{error:#}")), Answer::Ok);
         match serde_json::to_vec(&answer) {
             Ok(line) => Self(line),
@@ -100,12 +100,12 @@ impl Reply {
     }
 }
 
-pub trait Answering: Send + Sync + 'static {
+pub(crate) trait Answering: Send + Sync + 'static {
     fn answer(self: Arc<Self>, request: Request) -> impl Future<Output = Reply> + Send;
 }
 
 /// Each connection holds a clone of `daemon` until its answer is sent.
-pub async fn serve(listener: UnixListener, daemon: Arc<impl Answering>) {
+pub(crate) async fn serve(listener: UnixListener, daemon: Arc<impl Answering>) {
     let readers = Arc::new(Semaphore::new(READERS));
     loop {
         match listener.accept().await {

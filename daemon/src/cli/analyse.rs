@@ -22,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(600);
 const LEAST_TIME_TO_VERIFY: Duration = Duration::from_secs(60);
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Find rules that never win or that change nothing; exit 1 if there are any
     Lint(Lint),
     /// Show the packets that two policies treat differently; exit 1 if there are any
@@ -32,7 +32,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Lint {
+pub(super) struct Lint {
     /// The policy file
     policy: PathBuf,
     /// Also report rules that partly overlap and have different actions
@@ -50,7 +50,7 @@ pub struct Lint {
 }
 
 #[derive(clap::Args)]
-pub struct Diff {
+pub(super) struct Diff {
     /// The policy before the change
     old: PathBuf,
     /// The policy after the change
@@ -70,7 +70,7 @@ pub struct Diff {
 }
 
 #[derive(clap::Args)]
-pub struct Minimize {
+pub(super) struct Minimize {
     /// The policy file
     policy: PathBuf,
     /// Stop searching after this long, and print the best subset found
@@ -82,7 +82,7 @@ pub struct Minimize {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(super) fn run(self) -> Outcome {
         match self {
             Self::Lint(command) => command.run(),
             Self::Diff(command) => command.run(),
@@ -116,7 +116,7 @@ impl Diff {
 }
 
 /// Does what `diff` does without options.
-pub fn print_diff(old: &Policy, new: &Policy, json: bool) -> Outcome {
+pub(super) fn print_diff(old: &Policy, new: &Policy, json: bool) -> Outcome {
     compare(old, new, DiffOptions { limit: LIMIT, fragments: false }, TIMEOUT, json)
 }
 

@@ -13,7 +13,7 @@ use super::outcome::{Failure, Outcome, print, print_json};
 use crate::compile::{Options, Summary, approximately, compile};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Compile a policy as a load would: prove its expectations and report its size
     Check {
         /// The policy file
@@ -39,7 +39,7 @@ struct Report<'a> {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(super) fn run(self) -> Outcome {
         let Self::Check { policy: path, max_memory, config, json } = self;
         let mut settings = match config {
             Some(file) => Settings::load(&file).map_err(Failure::refused)?,

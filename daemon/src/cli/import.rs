@@ -10,13 +10,13 @@ use inplay_config::{Error, text};
 use super::outcome::{Failure, Outcome, print, print_json};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Print another program's rules as a policy
     Import(Args),
 }
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     /// The format of the files
     #[arg(long, value_name = "FORMAT", ignore_case = true)]
     from: Format,
@@ -43,7 +43,7 @@ enum Format {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(super) fn run(self) -> Outcome {
         let Self::Import(args) = self;
         match args.from {
             Format::Iptables => netfilter::iptables(&args.files, &args.netfilter, args.json),

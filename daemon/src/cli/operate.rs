@@ -15,7 +15,7 @@ use crate::api::{Locations, Request};
 use crate::service::{self, Invocation, LoadError, Overrides, Preview};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Filter interfaces with a policy, in the foreground
     Run {
         #[command(flatten)]
@@ -62,7 +62,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Asking {
+pub(super) struct Asking {
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -81,7 +81,7 @@ impl From<LoadError> for Failure {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(super) fn run(self) -> Outcome {
         match self {
             Self::Run { overrides, keep, confirm_within, locations } => {
                 let options = service::Options { keep, confirm_within: confirm_within.map(Period::get) };

@@ -7,10 +7,10 @@ use miette::{Diagnostic, Report};
 
 use crate::compile::CompileError;
 
-pub type Outcome = Result<(), Failure>;
+pub(super) type Outcome = Result<(), Failure>;
 
 #[derive(Debug)]
-pub enum Failure {
+pub(super) enum Failure {
     /// Exit 1: the command has printed a finding.
     Finding,
     /// Exit 1: something failed at run time.
@@ -20,7 +20,7 @@ pub enum Failure {
 }
 
 impl Failure {
-    pub fn refused(error: impl Diagnostic + Send + Sync + 'static) -> Self {
+    pub(super) fn refused(error: impl Diagnostic + Send + Sync + 'static) -> Self {
         Self::Refused(Report::new(error))
     }
 }
@@ -38,7 +38,7 @@ impl From<anyhow::Error> for Failure {
 }
 
 /// Writes a result to stdout. A reader that has gone away, as `head` does, is no failure.
-pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Outcome {
+pub(super) fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Outcome {
     let mut out = io::BufWriter::new(io::stdout().lock());
     match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
@@ -48,14 +48,14 @@ pub fn print(write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Outcome {
     }
 }
 
-pub fn print_json(value: &impl serde::Serialize) -> Outcome {
+pub(super) fn print_json(value: &impl serde::Serialize) -> Outcome {
     print(|out| {
         serde_json::to_writer_pretty(&mut *out, value)?;
         writeln!(out)
     })
 }
 
-pub fn exit_code(outcome: Outcome) -> ExitCode {
+pub(super) fn exit_code(outcome: Outcome) -> ExitCode {
     let (code, report) = match outcome {
         Ok(()) => (0, None),
         Err(Failure::Finding) => (1, None),

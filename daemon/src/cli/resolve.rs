@@ -17,7 +17,7 @@ use crate::explain::{Packet, Stage};
 use crate::lower::RuleId;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Show the verdict for a packet, the rule that wins, and how the rules in play narrow
     #[command(after_help = "Examples:
   inplay resolve policy.rules 'tcp 192.0.2.1:4000 > 192.0.2.9:22 in wan0 state new'
@@ -27,7 +27,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Args {
+pub(super) struct Args {
     policy: PathBuf,
     /// PROTOCOL SOURCE > DESTINATION and single-valued clauses, in quotes; with --pcap, `in` and `state`
     #[arg(required_unless_present = "pcap")]
@@ -47,7 +47,7 @@ pub struct Args {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(super) fn run(self) -> Outcome {
         let Self::Resolve(args) = self;
         let words = args.packet.join(" ");
         if let Some(path) = &args.pcap {

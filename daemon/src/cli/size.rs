@@ -15,7 +15,7 @@ use crate::compile::{Bound, approximately};
 use crate::lower::Lowered;
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Compute the bounds on a diagram's leaves from the number of rules and fields
     #[command(
         after_help = "Example:\n  inplay bound --rules 1000 --fields 5 --allprob 40 --oneprob 20 --narrow 2,2"
@@ -27,7 +27,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct BoundArgs {
+pub(super) struct BoundArgs {
     /// The number of rules, n
     #[arg(long, value_name = "N")]
     rules: u64,
@@ -49,7 +49,7 @@ pub struct BoundArgs {
 }
 
 #[derive(clap::Args)]
-pub struct GraphArgs {
+pub(super) struct GraphArgs {
     /// The policy file
     policy: PathBuf,
     /// Whose packets to draw it for [default: the family that has more rules]
@@ -67,7 +67,7 @@ enum FamilyName {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(super) fn run(self) -> Outcome {
         match self {
             Self::Bound(args) => args.run(),
             Self::Graph(args) => args.run(),

@@ -15,7 +15,7 @@ use crate::api::report::RuleSelection;
 use crate::monitor::{self, Sampler};
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+pub(super) enum Command {
     /// Show what each rule and interface has counted
     Stats(Stats),
     /// Watch the rates of rules and interfaces
@@ -26,7 +26,7 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Stats {
+pub(super) struct Stats {
     /// List only the N rules with the most packets
     #[arg(long, value_name = "N", conflicts_with = "never_hit")]
     busiest: Option<usize>,
@@ -41,7 +41,7 @@ pub struct Stats {
 }
 
 #[derive(clap::Args)]
-pub struct Top {
+pub(super) struct Top {
     /// The time between readings
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = interval)]
     interval: Duration,
@@ -62,7 +62,7 @@ fn interval(text: &str) -> Result<Duration, &'static str> {
 }
 
 impl Command {
-    pub fn run(self) -> Outcome {
+    pub(super) fn run(self) -> Outcome {
         match self {
             Self::Stats(stats) => stats.run(),
             Self::Top(top) => top.run(),

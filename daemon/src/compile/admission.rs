@@ -28,7 +28,7 @@ impl std::fmt::Display for AdmittedBy {
     }
 }
 
-pub struct Projection {
+pub(super) struct Projection {
     pub admitted_by: AdmittedBy,
     /// g, over all classes of packets.
     pub leaves: BigUint,
@@ -36,7 +36,7 @@ pub struct Projection {
     pub bytes: BigUint,
 }
 
-pub fn project(gates: &[Gate], sources: &[Source<Decision>], budget: u64) -> Projection {
+pub(super) fn project(gates: &[Gate], sources: &[Source<Decision>], budget: u64) -> Projection {
     let classes = || gates.iter().zip(sources).filter(|(_, source)| !source.policy.rules.is_empty());
     let leaves = classes().map(|(gate, _)| &gate.bounds().g).sum();
     let nodes: BigUint = classes().map(|(gate, source)| &gate.bounds().g * source.bytes_per_leaf()).sum();

@@ -14,15 +14,15 @@ use crate::lower::RuleId;
 
 /// Stands for a rule's name in stored counts: the first eight bytes of its SHA-256.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct RuleKey(pub u64);
+pub(crate) struct RuleKey(pub u64);
 
 impl RuleKey {
-    pub fn of(name: &str) -> Self {
+    pub(crate) fn of(name: &str) -> Self {
         Self(Sha256::digest(name)[..8].iter().fold(0, |key, byte| key << 8 | u64::from(*byte)))
     }
 }
 
-pub struct Entry {
+pub(crate) struct Entry {
     pub name: Box<str>,
     pub key: RuleKey,
     pub file: Arc<Path>,
@@ -53,14 +53,14 @@ fn word(action: &Action) -> &'static str {
     }
 }
 
-pub struct Catalogue {
+pub(crate) struct Catalogue {
     pub rules: Vec<Entry>,
     pub default: Entry,
     ranks: Vec<RuleId>,
 }
 
 impl Catalogue {
-    pub fn new(compiled: &Compiled) -> Self {
+    pub(crate) fn new(compiled: &Compiled) -> Self {
         let policy = &compiled.policy;
         let entry = |rule: &inplay_config::policy::Rule| {
             Entry::new(rule.identity().to_string(), &rule.origin, &rule.action, rule.name.is_some())
@@ -76,7 +76,7 @@ impl Catalogue {
         Self { rules, default, ranks: compiled.lowered.ranks.clone() }
     }
 
-    pub fn by_rank(&self, rank: usize) -> &Entry {
+    pub(crate) fn by_rank(&self, rank: usize) -> &Entry {
         match self.ranks.get(rank) {
             Some(RuleId::Rule(at)) => &self.rules[*at],
             _ => &self.default,
@@ -84,7 +84,7 @@ impl Catalogue {
     }
 
     /// Whose each of the kernel's counters is.
-    pub fn keys(&self) -> Vec<RuleKey> {
+    pub(crate) fn keys(&self) -> Vec<RuleKey> {
         (0..self.ranks.len()).map(|rank| self.by_rank(rank).key).collect()
     }
 }

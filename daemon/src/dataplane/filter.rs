@@ -23,7 +23,7 @@ use crate::support;
 /// How many interfaces that are gone keep their counts. Names under a glob can change without end.
 const ABSENT_INTERFACES: usize = 256;
 
-pub struct Filter {
+pub(crate) struct Filter {
     pins: Arc<Pins>,
     latest: LatestSnapshot,
     links: Links,
@@ -37,7 +37,7 @@ pub struct Filter {
 
 /// Builds a generation. That is slow, so it borrows nothing from the filter, which meanwhile goes on
 /// following interfaces.
-pub struct Builder {
+pub(crate) struct Builder {
     pins: Arc<Pins>,
     latest: LatestSnapshot,
     flows: Option<Arc<FlowTable>>,
@@ -46,7 +46,7 @@ pub struct Builder {
 }
 
 impl Builder {
-    pub fn build(self, id: GenerationId, compiled: &Compiled, settings: &Settings) -> Result<Loaded> {
+    pub(crate) fn build(self, id: GenerationId, compiled: &Compiled, settings: &Settings) -> Result<Loaded> {
         let flows = flows::table_for(compiled, settings, self.flows, &self.pins.flows())?;
         let directory = self.pins.generation(id);
         let loaded = Loaded::new(id, compiled, settings, flows, &directory, self.latest);
@@ -57,7 +57,7 @@ impl Builder {
 
 impl Filter {
     /// Takes over whatever an earlier daemon left, changing nothing that packets see.
-    pub fn adopt(root: &Path, latest: LatestSnapshot) -> Result<Self> {
+    pub(crate) fn adopt(root: &Path, latest: LatestSnapshot) -> Result<Self> {
         let pins = Pins::open(root)?;
         let totals = Totals::read(&pins.totals()).unwrap_or_else(|error| {
             tracing::warn!("earlier counts are lost: {error:#}");
@@ -81,7 +81,7 @@ impl Filter {
         })
     }
 
-    pub fn warning(&self) -> Option<&str> {
+    pub(crate) fn warning(&self) -> Option<&str> {
         self.pins.warning.as_deref()
     }
 
@@ -94,11 +94,11 @@ impl Filter {
     }
 
     /// The generations that some interface runs.
-    pub fn in_force(&self) -> Vec<GenerationId> {
+    pub(crate) fn in_force(&self) -> Vec<GenerationId> {
         self.generations().filter(|it| self.is_in_force(it)).map(|it| it.id).collect()
     }
 
-    pub fn latest_generation(&self) -> GenerationId {
+    pub(crate) fn latest_generation(&self) -> GenerationId {
         self.generations()
             .map(|it| it.id)
             .chain(self.totals.includes.iter().copied())
@@ -106,15 +106,15 @@ impl Filter {
             .unwrap_or_default()
     }
 
-    pub fn is_attached(&self) -> bool {
+    pub(crate) fn is_attached(&self) -> bool {
         !self.links.is_empty()
     }
 
-    pub fn has_flows(&self) -> bool {
+    pub(crate) fn has_flows(&self) -> bool {
         self.flows.is_some()
     }
 
-    pub fn builder(&self) -> Builder {
+    pub(crate) fn builder(&self) -> Builder {
         Builder {
             pins: self.pins.clone(),
             latest: self.latest.clone(),
@@ -124,7 +124,7 @@ impl Filter {
     }
 
     /// Puts `next` on the interfaces. On failure they all have what they had.
-    pub fn switch(&mut self, mut next: Loaded, trigger: Trigger) -> Result<()> {
+    pub(crate) fn switch(&mut self, mut next: Loaded, trigger: Trigger) -> Result<()> {
         let result = self.links.converge(&mut next, trigger).map(|coverage| {
             coverage.log_changes_since(&self.coverage);
             self.coverage = coverage;
@@ -142,7 +142,7 @@ impl Filter {
     }
 
     /// Brings the links up to date with the interfaces that exist.
-    pub fn follow(&mut self) -> Result<()> {
+    pub(crate) fn follow(&mut self) -> Result<()> {
         let Some(current) = &mut self.current else { return Ok(()) };
         let coverage = self.links.converge(current, Trigger::Follow)?;
         let gone = current.release_all_but(&coverage.names);
@@ -165,12 +165,12 @@ impl Filter {
     }
 
     /// Takes a generation that will not be used, for [`Filter::retire`] to free.
-    pub fn discard(&mut self, unused: Loaded) {
+    pub(crate) fn discard(&mut self, unused: Loaded) {
         self.others.push(unused.pinned);
     }
 
     /// Clears up after a start that failed. What is in force stays.
-    pub fn abandon(&mut self) {
+    pub(crate) fn abandon(&mut self) {
         let cleared = if self.is_attached() { self.retire(false) } else { self.detach() };
         if let Err(error) = cleared {
             tracing::warn!("{error:#}");
@@ -179,17 +179,17 @@ impl Filter {
 
     /// Verifies now the programs that an interface may need when it appears, which shortens its
     /// unfiltered moment.
-    pub fn anticipate(&mut self) -> Result<()> {
+    pub(crate) fn anticipate(&mut self) -> Result<()> {
         self.current.as_mut().map_or(Ok(()), |current| current.anticipate(&self.coverage))
     }
 
-    pub fn has_idle_generations(&self) -> bool {
+    pub(crate) fn has_idle_generations(&self) -> bool {
         self.others.iter().any(|other| !self.is_in_force(other))
     }
 
     /// Frees the generations that no interface runs; no packet may still be inside them. With
     /// `is_settled`, also frees the counts and flows that only a return to the last policy would want.
-    pub fn retire(&mut self, is_settled: bool) -> Result<()> {
+    pub(crate) fn retire(&mut self, is_settled: bool) -> Result<()> {
         let idle: Vec<&Pinned> = self.others.iter().filter(|other| !self.is_in_force(other)).collect();
         let mut totals = Totals::clone(&self.totals);
         totals.includes.retain(|id| self.pins.generation(*id).exists());
@@ -225,7 +225,7 @@ impl Filter {
     }
 
     /// Takes the filter off every interface.
-    pub fn withdraw(&mut self) -> Result<()> {
+    pub(crate) fn withdraw(&mut self) -> Result<()> {
         self.links.detach_all()?;
         self.others.extend(self.current.take().map(|old| old.pinned));
         self.coverage = Coverage::default();
@@ -234,7 +234,7 @@ impl Filter {
     }
 
     /// Withdraws, and removes every pin.
-    pub fn detach(&mut self) -> Result<()> {
+    pub(crate) fn detach(&mut self) -> Result<()> {
         self.withdraw()?;
         self.pins.remove_all()
     }

@@ -12,13 +12,13 @@ use crate::compile::Compiled;
 use crate::kernel::FlowTable;
 use crate::support;
 
-pub fn open(path: &Path) -> Option<Arc<FlowTable>> {
+pub(super) fn open(path: &Path) -> Option<Arc<FlowTable>> {
     let table = path.exists().then(|| FlowTable::open(path))?;
     table.inspect_err(|error| tracing::warn!("the recorded flows are lost: {error}")).ok().map(Arc::new)
 }
 
 /// The table that a generation needs, if any: `existing` while its size is right, else a staged copy.
-pub fn table_for(
+pub(super) fn table_for(
     compiled: &Compiled,
     settings: &Settings,
     existing: Option<Arc<FlowTable>>,
@@ -41,7 +41,12 @@ pub fn table_for(
 }
 
 /// Makes `next`, which is in use by now, the table that is kept.
-pub fn succeed(kept: &mut Option<Arc<FlowTable>>, next: Arc<FlowTable>, settings: &Settings, path: &Path) {
+pub(super) fn succeed(
+    kept: &mut Option<Arc<FlowTable>>,
+    next: Arc<FlowTable>,
+    settings: &Settings,
+    path: &Path,
+) {
     if kept.as_ref().is_some_and(|kept| Arc::ptr_eq(kept, &next)) {
         return;
     }

@@ -22,14 +22,14 @@ use crate::kernel::{self, FlowTable, Generation, LinkCounts};
 use crate::support::private_directory;
 
 /// What the uplinks that share flows are called. No interface can have this name.
-pub const SHARED_UPLINKS: &str = "shared uplinks";
+pub(crate) const SHARED_UPLINKS: &str = "shared uplinks";
 
 const MAPS: &str = "maps";
 const PROGRAMS: [&str; 3] = ["xdp", "ingress", "egress"];
 
 /// The number of a load. It names the load's kernel objects, and is never used twice while they last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct GenerationId(pub u64);
+pub(crate) struct GenerationId(pub u64);
 
 impl fmt::Display for GenerationId {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
@@ -38,7 +38,7 @@ impl fmt::Display for GenerationId {
 }
 
 /// What remains of a generation for as long as it is pinned.
-pub struct Pinned {
+pub(crate) struct Pinned {
     pub id: GenerationId,
     pub programs: BTreeMap<&'static str, Arc<Program>>,
     pub counters: Option<Arc<KeyedCounters>>,
@@ -46,7 +46,7 @@ pub struct Pinned {
 }
 
 impl Pinned {
-    pub fn open(id: GenerationId, directory: &Path) -> Self {
+    pub(crate) fn open(id: GenerationId, directory: &Path) -> Self {
         let program = |name| Some((name, Arc::new(Program::open(&directory.join(name)).ok()?)));
         let programs: BTreeMap<_, _> = PROGRAMS.into_iter().filter_map(program).collect();
         let counters = KeyedCounters::open(directory, &directory.join(MAPS));
@@ -61,7 +61,7 @@ impl Pinned {
 }
 
 /// A generation that this daemon built, and can put on more interfaces.
-pub struct Loaded {
+pub(crate) struct Loaded {
     pub pinned: Pinned,
     pub catalogue: Arc<Catalogue>,
     pub settings: Settings,
@@ -78,7 +78,7 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    pub fn new(
+    pub(crate) fn new(
         id: GenerationId,
         compiled: &Compiled,
         settings: &Settings,
@@ -116,14 +116,17 @@ impl Loaded {
     }
 
     /// Forgets the interfaces that are not in `present`, and returns what they counted.
-    pub fn release_all_but(&mut self, present: &BTreeMap<IfIndex, String>) -> Vec<(String, LinkCounts)> {
+    pub(crate) fn release_all_but(
+        &mut self,
+        present: &BTreeMap<IfIndex, String>,
+    ) -> Vec<(String, LinkCounts)> {
         for (index, (name, _)) in self.assigned.extract_if(.., |index, _| !present.contains_key(index)) {
             self.released.push((name, self.kernel.release(index.0)));
         }
         std::mem::take(&mut self.released)
     }
 
-    pub fn anticipate(&mut self, coverage: &Coverage) -> Result<()> {
+    pub(crate) fn anticipate(&mut self, coverage: &Coverage) -> Result<()> {
         let is_pending = coverage.interfaces.iter().any(|it| it.state == InterfaceState::Pending);
         let may_appear = is_pending || self.settings.interfaces.iter().any(|name| name.is_glob());
         self.verify(
@@ -134,7 +137,7 @@ impl Loaded {
     }
 
     /// Has the kernel verify the programs for those of `hooks` that this generation can use.
-    pub fn verify(&mut self, hooks: impl IntoIterator<Item = AttachPoint>) -> Result<()> {
+    pub(crate) fn verify(&mut self, hooks: impl IntoIterator<Item = AttachPoint>) -> Result<()> {
         let may_use_xdp =
             self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
         for hook in hooks {

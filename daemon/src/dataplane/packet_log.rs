@@ -16,16 +16,16 @@ use crate::kernel::bpf::IfIndex;
 use crate::kernel::{Log, LogEvent};
 
 /// The target of the lines of `log` rules, which the policy asks for whatever the level.
-pub const PACKETS: &str = "packet";
+pub(crate) const PACKETS: &str = "packet";
 
 /// The reader of one generation's log. Dropping it lets the reader finish what is left and end.
-pub struct PacketLog {
+pub(super) struct PacketLog {
     _alive: PipeWriter,
 }
 
 impl PacketLog {
     /// The reader has a thread of its own, and the kernel limits the rate, so a flood holds nothing else up.
-    pub fn start(mut log: Log, catalogue: Arc<Catalogue>, latest: LatestSnapshot) -> io::Result<Self> {
+    pub(super) fn start(mut log: Log, catalogue: Arc<Catalogue>, latest: LatestSnapshot) -> io::Result<Self> {
         let (ended, alive) = io::pipe()?;
         thread::Builder::new().name("packet-log".into()).spawn(move || {
             loop {

@@ -35,7 +35,7 @@ struct Manifest {
     mounted: bool,
 }
 
-pub struct Pins {
+pub(crate) struct Pins {
     root: PathBuf,
     mounted: bool,
     /// Set when the pins will vanish with this process.
@@ -44,12 +44,12 @@ pub struct Pins {
 }
 
 impl Pins {
-    pub fn exist(root: &Path) -> io::Result<bool> {
+    pub(crate) fn exist(root: &Path) -> io::Result<bool> {
         root.join("manifest").try_exists()
     }
 
     /// Creates what is missing, down to the file system.
-    pub fn open(root: &Path) -> Result<Self> {
+    pub(crate) fn open(root: &Path) -> Result<Self> {
         let mount =
             mount(root).with_context(|| format!("cannot mount a BPF file system for {}", root.display()))?;
         private_directory(root).with_context(|| format!("cannot create {}", root.display()))?;
@@ -99,23 +99,23 @@ impl Pins {
         replace(&path, &serde_json::to_vec(&Manifest { version: VERSION, namespace, mounted: self.mounted })?)
     }
 
-    pub fn links(&self) -> PathBuf {
+    pub(crate) fn links(&self) -> PathBuf {
         self.root.join("links")
     }
 
-    pub fn totals(&self) -> PathBuf {
+    pub(crate) fn totals(&self) -> PathBuf {
         self.root.join("tally")
     }
 
-    pub fn flows(&self) -> PathBuf {
+    pub(crate) fn flows(&self) -> PathBuf {
         self.root.join("flows")
     }
 
-    pub fn generation(&self, id: GenerationId) -> PathBuf {
+    pub(crate) fn generation(&self, id: GenerationId) -> PathBuf {
         self.root.join("generations").join(id.to_string())
     }
 
-    pub fn generations(&self) -> io::Result<Vec<GenerationId>> {
+    pub(crate) fn generations(&self) -> io::Result<Vec<GenerationId>> {
         let number = |path: PathBuf| path.file_name()?.to_str()?.parse().ok().map(GenerationId);
         Ok(entries(&self.root.join("generations"))?.into_iter().filter_map(number).collect())
     }
@@ -130,7 +130,7 @@ impl Pins {
         self.contents().iter().try_for_each(|path| remove(path))
     }
 
-    pub fn remove_all(&self) -> Result<()> {
+    pub(crate) fn remove_all(&self) -> Result<()> {
         let removed = self.empty().and_then(|()| remove(&self.root.join("manifest")));
         removed.with_context(|| format!("cannot empty {}", self.root.display()))?;
         // Neither matters to the filter, and both may rightly fail if others use the place.
@@ -143,21 +143,21 @@ impl Pins {
 }
 
 /// Where the successor of a pin waits until it is renamed over it.
-pub fn staging(path: &Path) -> PathBuf {
+pub(super) fn staging(path: &Path) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
     name.push("-next");
     name.into()
 }
 
 /// Pins `bytes` in place of what is at `path`, atomically.
-pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
+pub(super) fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     let next = staging(path);
     let pinned =
         remove(&next).and_then(|()| bpf::pin_bytes(bytes, &next)).and_then(|()| fs::rename(&next, path));
     pinned.with_context(|| format!("cannot pin {}", path.display()))
 }
 
-pub fn read(path: &Path) -> Result<Option<Vec<u8>>> {
+pub(super) fn read(path: &Path) -> Result<Option<Vec<u8>>> {
     match bpf::read_pinned_bytes(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         result => result.map(Some).with_context(|| format!("cannot read {}", path.display())),

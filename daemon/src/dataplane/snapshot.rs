@@ -11,7 +11,7 @@ use crate::support::hold;
 
 /// What is in the kernel. It is replaced whole, so the totals and the counters always belong together.
 #[derive(Default)]
-pub struct Snapshot {
+pub(crate) struct Snapshot {
     pub coverage: Coverage,
     pub catalogue: Option<Arc<Catalogue>>,
     pub totals: Arc<Totals>,
@@ -20,17 +20,17 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn interface_name(&self, index: IfIndex) -> String {
+    pub(crate) fn interface_name(&self, index: IfIndex) -> String {
         self.coverage.names.get(&index).cloned().unwrap_or_else(|| index.0.to_string())
     }
 }
 
 /// Where a filter leaves each new snapshot. Clones share the place.
 #[derive(Clone, Default)]
-pub struct LatestSnapshot(Arc<Mutex<Arc<Snapshot>>>);
+pub(crate) struct LatestSnapshot(Arc<Mutex<Arc<Snapshot>>>);
 
 impl LatestSnapshot {
-    pub fn get(&self) -> Arc<Snapshot> {
+    pub(crate) fn get(&self) -> Arc<Snapshot> {
         hold(&self.0).clone()
     }
 

@@ -37,32 +37,32 @@ impl AddAssign for Count {
 }
 
 /// A generation's counters, and whose they are.
-pub struct KeyedCounters {
+pub(crate) struct KeyedCounters {
     counters: Arc<Counters>,
     /// By rank.
     keys: Vec<RuleKey>,
 }
 
 impl KeyedCounters {
-    pub fn pin(counters: Arc<Counters>, keys: Vec<RuleKey>, directory: &Path) -> Result<Self> {
+    pub(crate) fn pin(counters: Arc<Counters>, keys: Vec<RuleKey>, directory: &Path) -> Result<Self> {
         let bytes: Vec<u8> = keys.iter().flat_map(|key| key.0.to_le_bytes()).collect();
         pins::replace(&directory.join("keys"), &bytes)?;
         Ok(Self { counters, keys })
     }
 
-    pub fn open(directory: &Path, maps: &Path) -> Result<Self> {
+    pub(crate) fn open(directory: &Path, maps: &Path) -> Result<Self> {
         let bytes = pins::read(&directory.join("keys"))?.context("the names of its rules are missing")?;
         let keys = bytes.as_chunks().0.iter().map(|key| RuleKey(u64::from_le_bytes(*key))).collect();
         Ok(Self { counters: Arc::new(Counters::open(maps)?), keys })
     }
 
-    pub fn keys(&self) -> &[RuleKey] {
+    pub(crate) fn keys(&self) -> &[RuleKey] {
         &self.keys
     }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Totals {
+pub(crate) struct Totals {
     version: u32,
     /// Generations that are counted here, and may not have been unpinned yet.
     pub includes: Vec<GenerationId>,
@@ -92,15 +92,15 @@ fn count(counters::Count { packets, bytes }: counters::Count) -> Count {
 }
 
 impl Totals {
-    pub fn read(path: &Path) -> Result<Self> {
+    pub(crate) fn read(path: &Path) -> Result<Self> {
         pins::read(path)?.map_or(Ok(Self::default()), |bytes| decode(&bytes, VERSION, path))
     }
 
-    pub fn write(&self, path: &Path) -> Result<()> {
+    pub(crate) fn write(&self, path: &Path) -> Result<()> {
         pins::replace(path, &serde_json::to_vec(self)?)
     }
 
-    pub fn add(&mut self, KeyedCounters { counters, keys }: &KeyedCounters) {
+    pub(crate) fn add(&mut self, KeyedCounters { counters, keys }: &KeyedCounters) {
         for (key, counted) in keys.iter().zip(counters.ranks()).filter(|(_, counted)| counted.packets != 0) {
             *self.rules.entry(*key).or_default() += count(counted);
         }
@@ -115,7 +115,7 @@ impl Totals {
         }
     }
 
-    pub fn add_interface(
+    pub(crate) fn add_interface(
         &mut self,
         name: String,
         LinkCounts { accepted, dropped, rejected, not_ip }: LinkCounts,

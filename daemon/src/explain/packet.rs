@@ -11,7 +11,7 @@ use inplay_config::policy::Interface;
 use crate::lower::Interfaces;
 
 /// A value for each of [`Field::ALL`].
-pub type Fields = [u128; Field::ALL.len()];
+pub(super) type Fields = [u128; Field::ALL.len()];
 
 /// A packet with its interface and state. It parses from, and displays as, the text that `resolve` takes.
 #[derive(Clone, Debug, PartialEq, Eq)]

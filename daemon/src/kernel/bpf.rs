@@ -88,24 +88,24 @@ fn info(object: &OwnedFd) -> io::Result<[u32; 5]> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ProgramId(pub u32);
+pub(crate) struct ProgramId(pub u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct IfIndex(pub u32);
+pub(crate) struct IfIndex(pub u32);
 
 /// A verified program, which keeps its maps alive.
 #[derive(Debug)]
-pub struct Program {
+pub(crate) struct Program {
     fd: OwnedFd,
     id: ProgramId,
 }
 
 impl Program {
-    pub fn new(fd: BorrowedFd) -> io::Result<Self> {
+    pub(crate) fn new(fd: BorrowedFd) -> io::Result<Self> {
         Self::owning(fd.try_clone_to_owned()?)
     }
 
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         Self::owning(open_pin(path)?)
     }
 
@@ -113,22 +113,22 @@ impl Program {
         Ok(Self { id: ProgramId(info(&fd)?[1]), fd })
     }
 
-    pub fn id(&self) -> ProgramId {
+    pub(crate) fn id(&self) -> ProgramId {
         self.id
     }
 
-    pub fn descriptor(&self) -> u32 {
+    pub(crate) fn descriptor(&self) -> u32 {
         number(&self.fd)
     }
 
-    pub fn pin(&self, path: &Path) -> io::Result<()> {
+    pub(crate) fn pin(&self, path: &Path) -> io::Result<()> {
         pin(&self.fd, path)
     }
 }
 
 /// A place on an interface where a program can run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum AttachPoint {
+pub(crate) enum AttachPoint {
     /// First, so that flows are recorded before a policy asks for them.
     Egress,
     Ingress,
@@ -137,11 +137,11 @@ pub enum AttachPoint {
 }
 
 #[derive(Debug)]
-pub struct Link(OwnedFd);
+pub(crate) struct Link(OwnedFd);
 
 impl Link {
     /// Never displaces a program. At TC it goes in front of the others, any of which could end the chain.
-    pub fn create(program: &Program, interface: IfIndex, hook: AttachPoint) -> io::Result<Self> {
+    pub(crate) fn create(program: &Program, interface: IfIndex, hook: AttachPoint) -> io::Result<Self> {
         const XDP: u32 = 37;
         const TCX_INGRESS: u32 = 46;
         const TCX_EGRESS: u32 = 47;
@@ -158,27 +158,27 @@ impl Link {
         unsafe { open(Command::LinkCreate, [program.descriptor(), interface.0, kind, flags]) }.map(Self)
     }
 
-    pub fn open(path: &Path) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path) -> io::Result<Self> {
         open_pin(path).map(Self)
     }
 
-    pub fn pin(&self, path: &Path) -> io::Result<()> {
+    pub(crate) fn pin(&self, path: &Path) -> io::Result<()> {
         pin(&self.0, path)
     }
 
     /// Atomic; on failure the old program stays.
-    pub fn swap(&self, program: &Program) -> io::Result<()> {
+    pub(crate) fn swap(&self, program: &Program) -> io::Result<()> {
         // SAFETY: two descriptors and no address.
         unsafe { call(Command::LinkUpdate, [number(&self.0), program.descriptor()]) }.map(drop)
     }
 
-    pub fn detach(&self) -> io::Result<()> {
+    pub(crate) fn detach(&self) -> io::Result<()> {
         // SAFETY: one descriptor and no address.
         unsafe { call(Command::LinkDetach, number(&self.0)) }.map(drop)
     }
 
     /// What it runs, unless it was detached or its interface is gone.
-    pub fn running(&self) -> io::Result<Option<ProgramId>> {
+    pub(crate) fn running(&self) -> io::Result<Option<ProgramId>> {
         let [_, _, program, _, interface] = info(&self.0)?;
         Ok((interface != 0).then_some(ProgramId(program)))
     }
@@ -186,7 +186,7 @@ impl Link {
 
 /// What a map holds, as `bpf_attr` has it.
 #[repr(C)]
-pub struct MapShape {
+pub(crate) struct MapShape {
     pub kind: u32,
     pub key_size: u32,
     pub value_size: u32,
@@ -195,7 +195,7 @@ pub struct MapShape {
 }
 
 /// Creates a map that tools such as bpftool list as `inplay_NAME`.
-pub fn create_map(name: &str, shape: MapShape) -> io::Result<OwnedFd> {
+pub(crate) fn create_map(name: &str, shape: MapShape) -> io::Result<OwnedFd> {
     #[repr(C)]
     struct Attributes {
         shape: MapShape,
@@ -213,7 +213,7 @@ pub fn create_map(name: &str, shape: MapShape) -> io::Result<OwnedFd> {
 }
 
 /// Has the kernel refuse any later write to `map` from a process.
-pub fn freeze_map(map: BorrowedFd) -> io::Result<()> {
+pub(crate) fn freeze_map(map: BorrowedFd) -> io::Result<()> {
     // SAFETY: one descriptor and no address.
     unsafe { call(Command::MapFreeze, number(&map)) }.map(drop)
 }
@@ -229,7 +229,7 @@ struct ElementAttributes {
 
 /// Pins `bytes`, as the one value of an array. They then last exactly as long as the filter does, and
 /// need no disk.
-pub fn pin_bytes(bytes: &[u8], path: &Path) -> io::Result<()> {
+pub(crate) fn pin_bytes(bytes: &[u8], path: &Path) -> io::Result<()> {
     const ARRAY: u32 = 2;
     let length = u32::try_from(bytes.len()).map_err(io::Error::other)?;
     let map =
@@ -242,7 +242,7 @@ pub fn pin_bytes(bytes: &[u8], path: &Path) -> io::Result<()> {
     pin(&map, path)
 }
 
-pub fn read_pinned_bytes(path: &Path) -> io::Result<Vec<u8>> {
+pub(crate) fn read_pinned_bytes(path: &Path) -> io::Result<Vec<u8>> {
     let map = open_pin(path)?;
     let [2, _, 4, length, 1] = info(&map)? else {
         return Err(io::Error::new(io::ErrorKind::InvalidData, "not an array of one value"));
@@ -257,7 +257,7 @@ pub fn read_pinned_bytes(path: &Path) -> io::Result<Vec<u8>> {
 }
 
 /// Returns once no packet is still inside a program that was swapped out before the call.
-pub fn wait_for_packets_in_flight() {
+pub(crate) fn wait_for_packets_in_flight() {
     // Programs run under RCU, and this command waits for a grace period. Tickless kernels refuse it.
     // SAFETY: the call takes no address.
     if unsafe { libc::syscall(libc::SYS_membarrier, libc::MEMBARRIER_CMD_GLOBAL, 0, 0) } != 0 {

@@ -12,7 +12,7 @@ use crate::lower::RuleId;
 const SOURCES: u32 = 1 << 16;
 
 #[derive(Debug)]
-pub struct Limits {
+pub(super) struct Limits {
     /// How many rules have a limit.
     pub count: u32,
     pub limiters: Array,
@@ -22,7 +22,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn create(compiled: &Compiled) -> Result<Self, Error> {
+    pub(super) fn create(compiled: &Compiled) -> Result<Self, Error> {
         let mut numbers = rustc_hash::FxHashMap::default();
         let (mut all, mut by_rank) = (Vec::new(), Vec::new());
         for (rank, id) in compiled.lowered.ranks.iter().enumerate() {

@@ -13,7 +13,7 @@ use super::{Error, root_cause};
 const MMAPABLE: u32 = 1 << 10;
 
 /// aya can make a map only of a value size that is known when the daemon is compiled.
-pub fn create(
+pub(super) fn create(
     name: &'static str,
     kind: MapType,
     key_size: usize,
@@ -37,7 +37,7 @@ pub fn create(
 
 /// An array map and its memory. It starts on a page, and is zero at first.
 #[derive(Debug)]
-pub struct Array {
+pub(super) struct Array {
     map: MapData,
     memory: MmapRaw,
     value_size: usize,
@@ -45,13 +45,13 @@ pub struct Array {
 
 impl Array {
     /// `value_size` is a multiple of eight, or the kernel would pad the values.
-    pub fn create(name: &'static str, value_size: usize, entries: u32) -> Result<Self, Error> {
+    pub(super) fn create(name: &'static str, value_size: usize, entries: u32) -> Result<Self, Error> {
         let map = create(name, MapType::Array, size_of::<u32>(), value_size, entries)?;
         let bytes = value_size as u64 * u64::from(entries);
         Self::mapped(map, value_size, entries).map_err(|cause| Error::Map { name, bytes, cause })
     }
 
-    pub fn open(path: &Path) -> Result<Self, Error> {
+    pub(super) fn open(path: &Path) -> Result<Self, Error> {
         let failed = |cause| Error::Pin { verb: "open", path: path.into(), cause };
         let map = MapData::from_pin(path).map_err(|error| failed(root_cause(&error)))?;
         let info = map.info().map_err(|error| failed(root_cause(&error)))?;
@@ -67,7 +67,7 @@ impl Array {
         Ok(Self { map, memory, value_size })
     }
 
-    pub fn pin(&self, path: &Path) -> Result<(), Error> {
+    pub(super) fn pin(&self, path: &Path) -> Result<(), Error> {
         self.map.pin(path).map_err(|error| Error::Pin {
             verb: "pin",
             path: path.into(),
@@ -75,14 +75,14 @@ impl Array {
         })
     }
 
-    pub fn value_size(&self) -> usize {
+    pub(super) fn value_size(&self) -> usize {
         self.value_size
     }
 
     /// # Safety
     ///
     /// Any bytes must be a valid `T`, and whatever the kernel changes in it must be atomic.
-    pub unsafe fn view<T>(&self) -> &[T] {
+    pub(super) unsafe fn view<T>(&self) -> &[T] {
         // SAFETY: the memory is aligned to a page and lives as long as `self`; the rest is promised.
         unsafe { std::slice::from_raw_parts(self.memory.as_ptr().cast(), self.memory.len() / size_of::<T>()) }
     }
@@ -90,7 +90,7 @@ impl Array {
     /// # Safety
     ///
     /// Any bytes must be a valid `T`, and no program may have the map yet.
-    pub unsafe fn view_mut<T>(&mut self) -> &mut [T] {
+    pub(super) unsafe fn view_mut<T>(&mut self) -> &mut [T] {
         // SAFETY: as for `view`, and nothing else reaches the memory.
         unsafe {
             std::slice::from_raw_parts_mut(
@@ -101,7 +101,7 @@ impl Array {
     }
 
     /// Gives up the memory, and has the kernel refuse any later write from a process.
-    pub fn freeze(self) -> Result<MapData, Error> {
+    pub(super) fn freeze(self) -> Result<MapData, Error> {
         drop(self.memory);
         match bpf::freeze_map(self.map.fd().as_fd()) {
             // A child that another thread has just forked holds the memory until it executes.

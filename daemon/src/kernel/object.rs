@@ -13,7 +13,7 @@ static OBJECT: &[u8] = include_bytes!("../../../ebpf/dist/inplay.o");
 
 /// What a symbol stands for.
 #[derive(Clone, Copy)]
-pub enum Value<'a> {
+pub(super) enum Value<'a> {
     Constant(u64),
     /// A map for helpers, if the policy needs it.
     Map(Option<BorrowedFd<'a>>),
@@ -37,7 +37,7 @@ impl Value<'_> {
 }
 
 /// The programs, not yet verified. The descriptors in `symbols` must stay open until they are.
-pub fn link(symbols: &[(&str, Value)]) -> Result<Ebpf, Error> {
+pub(super) fn link(symbols: &[(&str, Value)]) -> Result<Ebpf, Error> {
     // Making a loader parses all of the kernel's type information, which these programs do not need.
     static LOADER: LazyLock<Mutex<EbpfLoader<'static>>> = LazyLock::new(|| {
         let mut loader = EbpfLoader::new();

@@ -14,7 +14,7 @@ pub const fn field_id(field: Field) -> FieldId {
 }
 
 /// Translates clauses for one class. A named set is translated once, however many rules use it.
-pub struct Translator<'a> {
+pub(super) struct Translator<'a> {
     class: Class,
     interfaces: &'a Interfaces,
     with_ports: Set,
@@ -22,12 +22,12 @@ pub struct Translator<'a> {
 }
 
 impl<'a> Translator<'a> {
-    pub fn new(class: Class, interfaces: &'a Interfaces) -> Self {
+    pub(super) fn new(class: Class, interfaces: &'a Interfaces) -> Self {
         let with_ports = [TCP, UDP, SCTP].into_iter().map(protocol).collect();
         Self { class, interfaces, with_ports, named: FxHashMap::default() }
     }
 
-    pub fn domain(&self, field: Field) -> Domain {
+    pub(super) fn domain(&self, field: Field) -> Domain {
         match field {
             Field::Interface => Domain { max: self.interfaces.mentioned().len() as u128 },
             _ => Domain { max: field.max(self.class.family) },
@@ -35,7 +35,7 @@ impl<'a> Translator<'a> {
     }
 
     /// Whether packets of the class lack what `clause` examines.
-    pub fn lacks(&self, clause: &Clause) -> bool {
+    pub(super) fn lacks(&self, clause: &Clause) -> bool {
         self.class.later_fragment
             && match clause {
                 Clause::Sport(_) | Clause::Dport(_) | Clause::IcmpType(_) | Clause::IcmpCode(_) => true,
@@ -47,7 +47,10 @@ impl<'a> Translator<'a> {
 
     /// The packets of the class that `clauses` match, ignoring those that it [lacks](Self::lacks).
     /// `None` if there are none.
-    pub fn predicate<'c>(&mut self, clauses: impl IntoIterator<Item = &'c Clause>) -> Option<Predicate> {
+    pub(super) fn predicate<'c>(
+        &mut self,
+        clauses: impl IntoIterator<Item = &'c Clause>,
+    ) -> Option<Predicate> {
         let mut predicate = Predicate::default();
         for clause in clauses {
             if !self.lacks(clause) {
@@ -148,7 +151,7 @@ impl<'a> Translator<'a> {
 }
 
 /// The real states that a `state` clause matches.
-pub fn states(value: &Value<policy::State>) -> impl Iterator<Item = State> {
+pub(super) fn states(value: &Value<policy::State>) -> impl Iterator<Item = State> {
     let all = [
         (policy::State::New, State::New),
         (policy::State::Established, State::Established),
@@ -158,7 +161,7 @@ pub fn states(value: &Value<policy::State>) -> impl Iterator<Item = State> {
 }
 
 /// The values of an address item, if it is of `family`.
-pub fn addresses(item: &Addresses, family: Family) -> Option<Interval> {
+pub(super) fn addresses(item: &Addresses, family: Family) -> Option<Interval> {
     match (item, family) {
         (Addresses::V4(range), Family::V4) => {
             Some(Interval::new(range.low.to_bits().into(), range.high.to_bits().into()))

@@ -3,7 +3,7 @@
 use crate::api::report::Diagram;
 
 /// Three significant digits and a metric prefix: `999`, `1.20k`, `45.6M`.
-pub fn short(value: f64) -> String {
+pub(super) fn short(value: f64) -> String {
     let mut value = value;
     for prefix in ["", "k", "M", "G", "T", "P"] {
         let decimals = match value {
@@ -21,14 +21,14 @@ pub fn short(value: f64) -> String {
 }
 
 /// A decimal integer of any length, in scientific notation once it is too long to take in.
-pub fn magnitude(digits: &str) -> String {
+pub(super) fn magnitude(digits: &str) -> String {
     match digits.parse::<f64>() {
         Ok(value) if digits.len() > 9 => format!("{value:.2e}"),
         _ => digits.into(),
     }
 }
 
-pub fn memory(diagram: &Diagram) -> String {
+pub(super) fn memory(diagram: &Diagram) -> String {
     let [used, budget] = [diagram.bytes, diagram.budget_bytes].map(|n| bytesize::ByteSize(n).display().iec());
     format!("{used} of {budget}")
 }

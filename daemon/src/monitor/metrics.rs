@@ -16,7 +16,7 @@ use crate::api::report::{Count, InterfaceState, PolicyStatus, Statistics, Status
 /// An unnamed rule is known by its text, which may list a great many addresses.
 const LONGEST_LABEL: usize = 200;
 
-pub fn render(statistics: Statistics) -> Result<String, fmt::Error> {
+pub(super) fn render(statistics: Statistics) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("inplay");
     registry.register_collector(Box::new(Snapshot(statistics)));
     let mut text = String::new();

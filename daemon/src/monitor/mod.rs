@@ -7,7 +7,7 @@ mod server;
 mod table;
 mod top;
 
-pub use rates::Sampler;
-pub use server::serve;
-pub use table::write_tables;
-pub use top::top;
+pub(crate) use rates::Sampler;
+pub(crate) use server::serve;
+pub(crate) use table::write_tables;
+pub(crate) use top::top;

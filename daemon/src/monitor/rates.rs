@@ -14,7 +14,7 @@ const RULES_WATCHED: usize = 2000;
 
 /// One line of `top --json`.
 #[derive(Debug, Serialize)]
-pub struct Rates {
+pub(crate) struct Rates {
     /// In policy order, then the default.
     pub rules: Vec<RuleRate>,
     pub interfaces: BTreeMap<String, BTreeMap<String, Rate>>,
@@ -24,7 +24,7 @@ pub struct Rates {
 }
 
 #[derive(Debug, Serialize)]
-pub struct RuleRate {
+pub(crate) struct RuleRate {
     pub name: String,
     pub line: u32,
     pub action: String,
@@ -34,7 +34,7 @@ pub struct RuleRate {
 
 /// The rates are absent until a counter has been read twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
-pub struct Rate {
+pub(crate) struct Rate {
     pub packets: u64,
     pub bytes: u64,
     pub packets_per_second: Option<f64>,
@@ -56,18 +56,18 @@ impl Rate {
 }
 
 /// Reads a daemon's counters again and again.
-pub struct Sampler {
+pub(crate) struct Sampler {
     client: Client,
     previous: Option<(Instant, Statistics)>,
 }
 
 impl Sampler {
-    pub fn new(client: Client) -> Self {
+    pub(crate) fn new(client: Client) -> Self {
         Self { client, previous: None }
     }
 
     /// The rates since the last reading that succeeded.
-    pub fn read(&mut self) -> anyhow::Result<Rates> {
+    pub(crate) fn read(&mut self) -> anyhow::Result<Rates> {
         let now = self.client.statistics(RuleSelection::Busiest(RULES_WATCHED))?;
         let at = Instant::now();
         let (then, before) = self.previous.take().unwrap_or((at, Statistics::default()));

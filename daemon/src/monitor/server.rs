@@ -31,7 +31,7 @@ const CONNECTION_DEADLINE: Duration = Duration::from_secs(30);
 const LARGEST_REQUEST: usize = 16 << 10;
 
 /// Serves until it is dropped. At most `max_rules` rules get series of their own.
-pub async fn serve(listener: TcpListener, source: Arc<dyn Observe>, max_rules: usize) {
+pub(crate) async fn serve(listener: TcpListener, source: Arc<dyn Observe>, max_rules: usize) {
     let pages = Arc::new(Pages { source, max_rules, latest: Arc::default() });
     let mut tasks = JoinSet::new();
     let mut open = VecDeque::<AbortHandle>::new();

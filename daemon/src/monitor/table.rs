@@ -19,7 +19,7 @@ enum Align {
 
 use Align::{Left, Right};
 
-pub fn write_tables(out: &mut dyn Write, statistics: &Statistics) -> io::Result<()> {
+pub(crate) fn write_tables(out: &mut dyn Write, statistics: &Statistics) -> io::Result<()> {
     write_summary(out, statistics)?;
     write_rules(out, statistics)?;
     let interfaces = statistics.interfaces.iter().flat_map(|(name, outcomes)| {

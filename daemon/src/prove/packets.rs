@@ -15,22 +15,22 @@ use crate::lower::{Interfaces, field_id};
 const FRAGMENT_HEADER_LEN: u32 = 8;
 const LONGEST_INTERFACE_NAME: usize = 15;
 
-pub type Conditions = Vec<(Field, Set)>;
+pub(super) type Conditions = Vec<(Field, Set)>;
 
-pub fn values<T: Into<u128>>(values: impl IntoIterator<Item = T>) -> Set {
+pub(super) fn values<T: Into<u128>>(values: impl IntoIterator<Item = T>) -> Set {
     values.into_iter().map(|value| Interval::point(value.into())).collect()
 }
 
-pub fn states<const N: usize>(states: [State; N]) -> (Field, Set) {
+pub(super) fn states<const N: usize>(states: [State; N]) -> (Field, Set) {
     (Field::State, values(states.map(|state| state as u8)))
 }
 
 /// The packets that meet every condition, if there are any.
-pub fn predicate(conditions: Conditions) -> Option<Predicate> {
+pub(super) fn predicate(conditions: Conditions) -> Option<Predicate> {
     conditions.into_iter().try_fold(Predicate::default(), |all, (field, set)| all.and(field_id(field), set))
 }
 
-pub const fn icmp_of(family: Family) -> u8 {
+pub(super) const fn icmp_of(family: Family) -> u8 {
     match family {
         Family::V4 => protocol::ICMP,
         Family::V6 => protocol::ICMPV6,
@@ -38,7 +38,7 @@ pub const fn icmp_of(family: Family) -> u8 {
 }
 
 /// The real packets of a class, the most ordinary kinds first.
-pub fn real(class: Class, interfaces: &Interfaces) -> Vec<Predicate> {
+pub(super) fn real(class: Class, interfaces: &Interfaces) -> Vec<Predicate> {
     let family = class.family;
     let kinds = if class.later_fragment { vec![later_fragments(family)] } else { whole_packets(family) };
     let sized = |kind: &Kind, lengths: Interval, more: Conditions| {
@@ -132,7 +132,7 @@ fn nameable(interfaces: &Interfaces) -> Set {
 
 /// Moves each field of `packet` to a value that looks like everyday traffic, where it still `shows` its point.
 /// A search finds corners, such as port 0 of 0.0.0.0.
-pub fn make_ordinary(packet: &mut [u128], family: Family, shows: impl Fn(&[u128]) -> bool) {
+pub(super) fn make_ordinary(packet: &mut [u128], family: Family, shows: impl Fn(&[u128]) -> bool) {
     for field in Field::ALL {
         let at = field_id(field).0;
         let found = packet[at];

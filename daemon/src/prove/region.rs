@@ -14,7 +14,7 @@ use super::packets::values;
 use crate::lower::{Interfaces, field_id};
 
 /// A rule whose clauses can be quoted where a region has the same values.
-pub struct Quotable<'a> {
+pub(super) struct Quotable<'a> {
     pub clauses: &'a [Clause],
     pub predicate: &'a Predicate,
     /// Under best match, the field in which `predicate` holds only some items of the clause.
@@ -23,14 +23,19 @@ pub struct Quotable<'a> {
 
 /// The clauses of a region in one family.
 #[derive(Debug, PartialEq, Eq, Hash, Clone)]
-pub struct Words {
+pub(super) struct Words {
     clauses: Vec<String>,
     /// Whether the clauses match no packet of the other family.
     imply_family: bool,
 }
 
 impl Words {
-    pub fn new(region: &Predicate, class: Class, sources: &[Quotable], interfaces: &Interfaces) -> Self {
+    pub(super) fn new(
+        region: &Predicate,
+        class: Class,
+        sources: &[Quotable],
+        interfaces: &Interfaces,
+    ) -> Self {
         let mut words = Self { clauses: Vec::new(), imply_family: false };
         let has = |field| region.get(field_id(field)).is_some();
         for field in Field::ALL {
@@ -58,7 +63,7 @@ impl Words {
     }
 
     /// The clauses, limited to a family if one is given. They are empty for all packets.
-    pub fn clauses(self, only: Option<Family>) -> Vec<String> {
+    pub(super) fn clauses(self, only: Option<Family>) -> Vec<String> {
         let family = only.filter(|_| !self.imply_family).map(|family| {
             let family = if family == Family::V4 { policy::Family::V4 } else { policy::Family::V6 };
             Clause::Family(Value::of([family])).to_string()

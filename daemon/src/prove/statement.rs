@@ -8,13 +8,13 @@ use inplay_diagram::analysis::Owner;
 use serde::Serialize;
 
 /// How much of a statement a line of a report shows.
-pub const SHOWN_CHARS: usize = 160;
+pub(super) const SHOWN_CHARS: usize = 160;
 
 /// How many places a line of a report names.
 const SHOWN_PLACES: usize = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-pub struct Statement {
+pub(super) struct Statement {
     file: String,
     line: u32,
     name: Option<String>,
@@ -23,7 +23,7 @@ pub struct Statement {
 
 impl Statement {
     /// The default, if there is no `owner`.
-    pub fn of(policy: &Policy, owner: Option<Owner>) -> Self {
+    pub(super) fn of(policy: &Policy, owner: Option<Owner>) -> Self {
         let rule = owner.map(|owner| &policy.rules[owner.0]);
         let origin = origin(policy, owner);
         Self {
@@ -34,11 +34,11 @@ impl Statement {
         }
     }
 
-    pub fn place(&self) -> String {
+    pub(super) fn place(&self) -> String {
         format!("{}:{}", text::printable(&self.file), self.line)
     }
 
-    pub fn abridged(&self) -> String {
+    pub(super) fn abridged(&self) -> String {
         text::abridged(&self.text, SHOWN_CHARS)
     }
 }
@@ -49,12 +49,12 @@ impl Display for Statement {
     }
 }
 
-pub fn origin(policy: &Policy, owner: Option<Owner>) -> &Origin {
+pub(super) fn origin(policy: &Policy, owner: Option<Owner>) -> &Origin {
     owner.map_or(&policy.default_origin, |owner| &policy.rules[owner.0].origin)
 }
 
 /// Writes the first few `items` with `between` them, and says how many are left.
-pub fn write_some(items: &[impl Display], between: &str, f: &mut Formatter) -> fmt::Result {
+pub(super) fn write_some(items: &[impl Display], between: &str, f: &mut Formatter) -> fmt::Result {
     for (at, item) in items.iter().take(SHOWN_PLACES).enumerate() {
         write!(f, "{}{item}", if at == 0 { "" } else { between })?;
     }
@@ -65,6 +65,6 @@ pub fn write_some(items: &[impl Display], between: &str, f: &mut Formatter) -> f
 }
 
 /// `1 rule`, `2 rules`.
-pub fn counted(count: usize, noun: &str) -> String {
+pub(super) fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

@@ -15,11 +15,11 @@ use crate::explain;
 use crate::lower::{Interfaces, Lowered, RuleId};
 
 /// How many of [`Class::ALL`], from the first, are whole packets and first fragments.
-pub const WHOLE: usize = 2;
+pub(super) const WHOLE: usize = 2;
 
 /// What a rule does to the packets that it wins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Treatment<'a> {
+pub(super) struct Treatment<'a> {
     pub action: &'a Action,
     pub log: bool,
     pub limit: Option<Limit>,
@@ -37,7 +37,7 @@ impl Display for Treatment<'_> {
 
 /// Whether two rules with the same `limit` mean the same.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Limits {
+pub(super) enum Limits {
     /// No: each has its own allowance, so one cannot take over the other's packets.
     Separate,
     /// Yes, as they must between two policies.
@@ -45,18 +45,18 @@ pub enum Limits {
 }
 
 /// A number for each treatment.
-pub struct Meanings<'a> {
+pub(super) struct Meanings<'a> {
     limits: Limits,
     numbers: FxHashMap<Treatment<'a>, Meaning>,
     treatments: Vec<Treatment<'a>>,
 }
 
 impl<'a> Meanings<'a> {
-    pub fn new(limits: Limits) -> Self {
+    pub(super) fn new(limits: Limits) -> Self {
         Self { limits, numbers: FxHashMap::default(), treatments: Vec::new() }
     }
 
-    pub fn treatment(&self, meaning: Meaning) -> Treatment<'a> {
+    pub(super) fn treatment(&self, meaning: Meaning) -> Treatment<'a> {
         self.treatments[meaning.0 as usize]
     }
 
@@ -79,13 +79,13 @@ impl<'a> Meanings<'a> {
 }
 
 /// The real packets of each class.
-pub struct Space<'a> {
+pub(super) struct Space<'a> {
     interfaces: &'a Interfaces,
     real: [OnceLock<Vec<Predicate>>; Class::ALL.len()],
 }
 
 impl<'a> Space<'a> {
-    pub fn new(interfaces: &'a Interfaces) -> Self {
+    pub(super) fn new(interfaces: &'a Interfaces) -> Self {
         Self { interfaces, real: Default::default() }
     }
 
@@ -94,7 +94,7 @@ impl<'a> Space<'a> {
     }
 
     /// A view for each of the first `classes` of [`Class::ALL`]. Owners are positions in [`Policy::rules`].
-    pub fn views<'s, 'p>(
+    pub(super) fn views<'s, 'p>(
         &'s self,
         policy: &'p Policy,
         lowered: &'s Lowered,
@@ -109,7 +109,12 @@ impl<'a> Space<'a> {
     }
 
     /// `packet`, or a more ordinary one that also `shows` the finding, as `resolve` reads it.
-    pub fn example(&self, class: Class, mut packet: Packet, shows: impl Fn(&[u128]) -> bool) -> String {
+    pub(super) fn example(
+        &self,
+        class: Class,
+        mut packet: Packet,
+        shows: impl Fn(&[u128]) -> bool,
+    ) -> String {
         let is_real = |packet: &[u128]| self.real(class).iter().any(|real| real.matches(packet));
         packets::make_ordinary(&mut packet, class.family, |packet| is_real(packet) && shows(packet));
         explain::Packet::from_fields(class, &packet, self.interfaces).to_string()
@@ -118,7 +123,7 @@ impl<'a> Space<'a> {
 
 /// How many of [`Class::ALL`] have to be searched. If no rule can tell a later fragment from a whole packet,
 /// as in a routing table, the whole packets answer for both.
-pub fn classes<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> usize {
+pub(super) fn classes<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> usize {
     use Clause::{Dscp, Family, From, In, Mac, To, Ttl, Vlan};
     let mut clauses = policies.into_iter().flat_map(|policy| &policy.rules).flat_map(|rule| &rule.clauses);
     let is_blind = |clause| {
@@ -128,6 +133,6 @@ pub fn classes<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> usize {
 }
 
 /// Whether their author had fragments in mind. Otherwise a statement is about whole packets and first fragments.
-pub fn mention_fragments(clauses: &[Clause]) -> bool {
+pub(super) fn mention_fragments(clauses: &[Clause]) -> bool {
     clauses.iter().any(|clause| matches!(clause, Clause::Fragment(_)))
 }

@@ -15,7 +15,7 @@ use crate::api::Locations;
 use crate::compile::{self, Compiled};
 
 #[derive(Debug)]
-pub enum LoadError {
+pub(crate) enum LoadError {
     /// The files are refused.
     Input(Report),
     /// An `expect` does not hold.
@@ -46,7 +46,7 @@ impl From<inplay_config::Error> for LoadError {
 
 impl LoadError {
     /// For the status and the log.
-    pub fn brief(&self) -> String {
+    pub(crate) fn brief(&self) -> String {
         match self {
             Self::Input(report) | Self::Finding(report) => {
                 report.to_string().lines().map(str::trim).collect::<Vec<_>>().join("; ")
@@ -61,7 +61,7 @@ impl LoadError {
     }
 
     /// With the offending line and the remedy, where there are any.
-    pub fn in_full(&self) -> String {
+    pub(crate) fn in_full(&self) -> String {
         let (Self::Input(report) | Self::Finding(report)) = self else { return self.brief() };
         let handler =
             GraphicalReportHandler::new_themed(GraphicalTheme::unicode_nocolor()).with_wrap_lines(false);
@@ -75,7 +75,7 @@ impl LoadError {
 
 // The flags of `run` that take the place of settings, at every reload too.
 #[derive(Clone, Debug, Default, Serialize, clap::Args)]
-pub struct Overrides {
+pub(crate) struct Overrides {
     /// The policy file; without one, the settings file says what to filter
     #[serde(skip_serializing_if = "Option::is_none")]
     pub policy: Option<PathBuf>,
@@ -99,7 +99,7 @@ pub struct Overrides {
 
 /// How the daemon was started, which says where each load reads from.
 #[derive(Clone, Debug)]
-pub struct Invocation {
+pub(crate) struct Invocation {
     /// The settings file, or without one the policy file.
     origin: PathBuf,
     has_settings_file: bool,
@@ -110,10 +110,10 @@ pub struct Invocation {
 
 /// Settings, and the mark by which the ledger knows them.
 #[derive(Clone, Debug)]
-pub struct MarkedSettings(pub Settings, pub Mark);
+pub(crate) struct MarkedSettings(pub Settings, pub Mark);
 
 impl Invocation {
-    pub fn new(mut overrides: Overrides, locations: Locations) -> Result<Self, LoadError> {
+    pub(crate) fn new(mut overrides: Overrides, locations: Locations) -> Result<Self, LoadError> {
         let absolute = |path: &Path| {
             std::path::absolute(path).map_err(|error| inplay_config::Error::new(format!("{path:?}: {error}")))
         };
@@ -134,16 +134,16 @@ impl Invocation {
         Ok(Self { origin, has_settings_file, overrides, paths: locations.paths(), locations })
     }
 
-    pub fn origin(&self) -> &Path {
+    pub(crate) fn origin(&self) -> &Path {
         &self.origin
     }
 
     /// Whether it runs from a settings file, as at boot, rather than from what somebody just typed.
-    pub fn is_service(&self) -> bool {
+    pub(crate) fn is_service(&self) -> bool {
         self.has_settings_file
     }
 
-    pub fn settings(&self) -> Result<MarkedSettings, LoadError> {
+    pub(crate) fn settings(&self) -> Result<MarkedSettings, LoadError> {
         let text = if self.has_settings_file { text::read(&self.origin)? } else { String::new() };
         let mut settings = Settings::parse(&text, &self.origin)?;
         if self.has_settings_file && self.locations.paths() != self.paths {
@@ -168,7 +168,7 @@ impl Invocation {
         Ok(MarkedSettings(settings, Mark { path, digest: Digest::of(&written) }))
     }
 
-    pub fn policy(
+    pub(crate) fn policy(
         &self,
         MarkedSettings(settings, mark): MarkedSettings,
     ) -> Result<(Inputs, Policy), LoadError> {
@@ -181,7 +181,7 @@ impl Invocation {
     }
 
     /// Reads everything anew.
-    pub fn reread(&self) -> Result<(Inputs, Policy), LoadError> {
+    pub(crate) fn reread(&self) -> Result<(Inputs, Policy), LoadError> {
         let settings = self.settings()?;
         // A pipe was good for the first load; a second read of it could wait for ever.
         if settings.0.policy.metadata().is_ok_and(|file| !file.is_file()) {
@@ -193,7 +193,7 @@ impl Invocation {
 }
 
 /// The marks of `files`, that of `policy` first.
-pub fn marks(files: &Snapshot, policy: &Path) -> Vec<Mark> {
+pub(super) fn marks(files: &Snapshot, policy: &Path) -> Vec<Mark> {
     let mark = |(path, text): (&Path, &str)| Mark { path: path.into(), digest: Digest::of(text.as_bytes()) };
     let mut marks: Vec<Mark> = files.files().map(mark).collect();
     marks.sort_by_key(|mark| mark.path != policy);
@@ -202,19 +202,19 @@ pub fn marks(files: &Snapshot, policy: &Path) -> Vec<Mark> {
 
 /// A revision with its content.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Inputs {
+pub(crate) struct Inputs {
     pub revision: Revision,
     pub settings: Settings,
     pub files: Snapshot,
 }
 
 impl Inputs {
-    pub fn policy(&self) -> Result<Policy, LoadError> {
+    pub(crate) fn policy(&self) -> Result<Policy, LoadError> {
         Ok(Policy::load_from(&self.settings.policy, &mut Files::replay(self.files.clone()))?)
     }
 
     /// The same policy under other settings.
-    pub fn under(&self, MarkedSettings(settings, mark): MarkedSettings) -> Self {
+    pub(crate) fn under(&self, MarkedSettings(settings, mark): MarkedSettings) -> Self {
         Self {
             revision: Revision { settings: mark, ..self.revision.clone() },
             settings: Settings { policy: self.settings.policy.clone(), ..settings },
@@ -223,7 +223,7 @@ impl Inputs {
     }
 
     /// Compiles as `check` does, but only what can be loaded.
-    pub fn compile(&self, policy: Policy) -> Result<Compiled, LoadError> {
+    pub(crate) fn compile(&self, policy: Policy) -> Result<Compiled, LoadError> {
         let statements = policy.rules.iter().map(|rule| (&rule.action, &rule.origin));
         let default = std::iter::once((&policy.default, &policy.default_origin));
         let route = statements.chain(default).find(|(action, _)| matches!(action, Action::Via(_)));

@@ -19,13 +19,13 @@ const BACKLOG: usize = 4096;
 static LINES_LOST: AtomicU64 = AtomicU64::new(0);
 
 #[derive(Clone)]
-pub struct Logging {
+pub(super) struct Logging {
     filter: reload::Handle<Targets, Registry>,
     stderr: Stderr,
 }
 
 impl Logging {
-    pub fn start() -> Self {
+    pub(super) fn start() -> Self {
         let (layer, filter) = reload::Layer::new(targets(LogLevel::Info));
         let stderr = Stderr::start();
         let journal = stderr_is_journal().then(tracing_journald::layer).and_then(Result::ok).map(|journal| {
@@ -46,13 +46,13 @@ impl Logging {
         Self { filter, stderr }
     }
 
-    pub fn set_level(&self, level: LogLevel) {
+    pub(super) fn set_level(&self, level: LogLevel) {
         // This fails only once the subscriber is gone, and a global one never is.
         let _ = self.filter.reload(targets(level));
     }
 
     /// Waits, briefly, for the lines that are on their way.
-    pub fn flush(&self) {
+    pub(super) fn flush(&self) {
         let (done, wait) = mpsc::sync_channel(1);
         if self.stderr.0.try_send(Output::Flush(done)).is_ok() {
             let _ = wait.recv_timeout(Duration::from_secs(2));

@@ -12,19 +12,19 @@ use tokio::task::JoinHandle;
 
 use super::reporter::Reporter;
 
-pub struct Endpoint {
+pub(super) struct Endpoint {
     runtime: Handle,
     reporter: Arc<Reporter>,
     serving: Option<(Metrics, JoinHandle<()>)>,
 }
 
 impl Endpoint {
-    pub fn new(runtime: Handle, reporter: Arc<Reporter>) -> Self {
+    pub(super) fn new(runtime: Handle, reporter: Arc<Reporter>) -> Self {
         Self { runtime, reporter, serving: None }
     }
 
     /// Binds ahead of a load, so that a taken port can refuse it. Our own port is bound again later.
-    pub fn reserve(&self, wanted: &Metrics) -> Result<Option<TcpListener>> {
+    pub(super) fn reserve(&self, wanted: &Metrics) -> Result<Option<TcpListener>> {
         let ours =
             self.serving.as_ref().and_then(|(settings, _)| settings.listen).map(|address| address.port());
         wanted
@@ -34,7 +34,7 @@ impl Endpoint {
             .transpose()
     }
 
-    pub fn serve(&mut self, wanted: &Metrics, reserved: Option<TcpListener>) -> Result<()> {
+    pub(super) fn serve(&mut self, wanted: &Metrics, reserved: Option<TcpListener>) -> Result<()> {
         if let Some((_, server)) = self.serving.take_if(|(settings, _)| settings != wanted) {
             server.abort();
             // The result only says that it was aborted; by then its port is free.

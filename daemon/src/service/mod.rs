@@ -14,6 +14,6 @@ mod reporter;
 mod run;
 mod store;
 
-pub use inputs::{Invocation, LoadError, Overrides};
-pub use preview::Preview;
-pub use run::{Options, detach_alone, is_left_on, run};
+pub(crate) use inputs::{Invocation, LoadError, Overrides};
+pub(crate) use preview::Preview;
+pub(crate) use run::{Options, detach_alone, is_left_on, run};

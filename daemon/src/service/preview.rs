@@ -7,12 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::inputs::{Inputs, LoadError};
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Preview {
+pub(crate) struct Preview {
     pub(super) running: Inputs,
     pub(super) proposed: Inputs,
 }
 
-pub struct Comparison {
+pub(crate) struct Comparison {
     pub running: Policy,
     pub proposed: Policy,
     pub warnings: Vec<String>,
@@ -20,7 +20,7 @@ pub struct Comparison {
 
 impl Preview {
     /// Fails where a reload would refuse the files.
-    pub fn compile(&self) -> Result<Comparison, LoadError> {
+    pub(crate) fn compile(&self) -> Result<Comparison, LoadError> {
         let compiled = self.proposed.compile(self.proposed.policy()?)?;
         let mut warnings = compiled.summary.warnings;
         warnings.extend(crate::dataplane::unfiltered_names(

@@ -18,7 +18,7 @@ use crate::kernel;
 use crate::support::hold;
 
 #[derive(Clone, Default)]
-pub struct ServiceNotice {
+pub(super) struct ServiceNotice {
     pub policy: Option<PolicyStatus>,
     pub inputs: Option<Arc<Inputs>>,
     pub leaves: Arc<OnceLock<u128>>,
@@ -28,31 +28,31 @@ pub struct ServiceNotice {
     pub warnings: Vec<String>,
 }
 
-pub struct Reporter {
+pub(super) struct Reporter {
     started_at: u64,
     boot: String,
     filter: LatestSnapshot,
     service: Mutex<Arc<ServiceNotice>>,
 }
 
-pub fn unix_time() -> u64 {
+pub(super) fn unix_time() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
 }
 
 impl Reporter {
-    pub fn new(filter: LatestSnapshot) -> Self {
+    pub(super) fn new(filter: LatestSnapshot) -> Self {
         // Without it a trial is still not resumed after a reboot, which leaves nothing pinned.
         let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         Self { started_at: unix_time(), boot: boot.trim().into(), filter, service: Mutex::default() }
     }
 
-    pub fn now(&self) -> Moment {
+    pub(super) fn now(&self) -> Moment {
         let since_boot =
             nix::time::ClockId::CLOCK_BOOTTIME.now().expect("every supported kernel has this clock");
         Moment { boot: self.boot.clone(), since_boot_ms: 0 }.plus(since_boot.into())
     }
 
-    pub fn post_service(&self, notice: ServiceNotice) {
+    pub(super) fn post_service(&self, notice: ServiceNotice) {
         let _old = std::mem::replace(&mut *hold(&self.service), Arc::new(notice));
     }
 
@@ -60,12 +60,12 @@ impl Reporter {
         self.filter.get()
     }
 
-    pub fn service(&self) -> Arc<ServiceNotice> {
+    pub(super) fn service(&self) -> Arc<ServiceNotice> {
         hold(&self.service).clone()
     }
 
     /// All flows, or those with `address` at either end.
-    pub fn flows(&self, address: Option<IpAddr>) -> Vec<report::Flow> {
+    pub(super) fn flows(&self, address: Option<IpAddr>) -> Vec<report::Flow> {
         let notice = self.filter();
         let names = notice.coverage.names.values().map(String::as_str).chain([SHARED_UPLINKS]);
         let zones: Vec<(Zone, &str)> = names.map(|name| (Zone::of(name), name)).collect();
@@ -84,7 +84,7 @@ impl Reporter {
         flows
     }
 
-    pub fn flush_flows(&self, address: Option<IpAddr>) -> usize {
+    pub(super) fn flush_flows(&self, address: Option<IpAddr>) -> usize {
         self.filter().flows.as_ref().map_or(0, |table| table.flush(|flow| involves(flow, address)))
     }
 }

@@ -30,14 +30,14 @@ use crate::support::hold;
 const RECHECK: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Copy, Debug)]
-pub struct Options {
+pub(crate) struct Options {
     /// Leave the filter on after a clean exit.
     pub keep: bool,
     pub confirm_within: Option<Duration>,
 }
 
 /// Runs the daemon until a signal or `detach` ends it.
-pub fn run(invocation: Invocation, options: Options) -> Result<(), LoadError> {
+pub(crate) fn run(invocation: Invocation, options: Options) -> Result<(), LoadError> {
     // A daemon with a dead thread could look healthy and never revert. A dead daemon leaves the filter
     // on, and is restarted.
     let report_panic = std::panic::take_hook();
@@ -114,12 +114,12 @@ fn serve(
 }
 
 /// Whether a daemon has left pins behind, as far as this user can see.
-pub fn is_left_on(paths: &Paths) -> bool {
+pub(crate) fn is_left_on(paths: &Paths) -> bool {
     Pins::exist(&paths.pins).unwrap_or(false)
 }
 
 /// Removes the filter and all pins while no daemon runs. Returns whether there were any.
-pub fn detach_alone(paths: &Paths) -> Result<bool> {
+pub(crate) fn detach_alone(paths: &Paths) -> Result<bool> {
     let detached = Pins::exist(&paths.pins)
         .with_context(|| format!("cannot look in {}", paths.pins.display()))
         .and_then(|exist| {

@@ -36,32 +36,32 @@ struct Content {
     files: Snapshot,
 }
 
-pub struct Store {
+pub(super) struct Store {
     directory: PathBuf,
     handle: File,
 }
 
 /// A ledger that is on the disk, but does not count until it is committed.
-pub struct Staged<'a> {
+pub(super) struct Staged<'a> {
     store: &'a Store,
     file: NamedTempFile,
 }
 
 impl Staged<'_> {
-    pub fn commit(self) -> Result<()> {
+    pub(super) fn commit(self) -> Result<()> {
         self.store.publish(self.file, LEDGER)
     }
 }
 
 impl Store {
-    pub fn open(directory: &Path) -> Result<Self> {
+    pub(super) fn open(directory: &Path) -> Result<Self> {
         let handle = private_directory(directory).and_then(|()| File::open(directory));
         let handle = handle.with_context(|| format!("cannot open {}", directory.display()))?;
         Ok(Self { directory: directory.into(), handle: lock(handle, directory)? })
     }
 
     /// A ledger that cannot be read is set aside, so that the next one does not overwrite it.
-    pub fn ledger(&self) -> Result<Ledger> {
+    pub(super) fn ledger(&self) -> Result<Ledger> {
         let path = self.directory.join(LEDGER);
         match fs::read(&path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Ledger::default()),
@@ -73,12 +73,12 @@ impl Store {
         }
     }
 
-    pub fn stage(&self, ledger: &Ledger) -> Result<Staged<'_>> {
+    pub(super) fn stage(&self, ledger: &Ledger) -> Result<Staged<'_>> {
         Ok(Staged { store: self, file: self.write(ledger)? })
     }
 
     /// Saves `inputs`, unless they are there already.
-    pub fn keep(&self, inputs: &Inputs) -> Result<()> {
+    pub(super) fn keep(&self, inputs: &Inputs) -> Result<()> {
         let name = file_name(&inputs.revision);
         if self.directory.join(&name).exists() {
             return Ok(());
@@ -89,14 +89,14 @@ impl Store {
     }
 
     /// A damaged copy is removed, so that the next load of the same files writes it again.
-    pub fn inputs(&self, revision: &Revision) -> Result<Inputs> {
+    pub(super) fn inputs(&self, revision: &Revision) -> Result<Inputs> {
         let path = self.directory.join(file_name(revision));
         let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
         unpack(&bytes, revision, &path).inspect_err(|_| drop(fs::remove_file(&path)))
     }
 
     /// Removes the revisions that `ledger` does not mention, and what a crash left half written.
-    pub fn sweep(&self, ledger: &Ledger) -> io::Result<()> {
+    pub(super) fn sweep(&self, ledger: &Ledger) -> io::Result<()> {
         let needed: Vec<String> = ledger.revisions().map(file_name).collect();
         for entry in fs::read_dir(&self.directory)? {
             let name = entry?.file_name().to_string_lossy().into_owned();

@@ -4,6 +4,6 @@ mod files;
 mod mutex;
 mod versioned;
 
-pub use files::{lock, private_directory, remove};
-pub use mutex::hold;
-pub use versioned::decode;
+pub(crate) use files::{lock, private_directory, remove};
+pub(crate) use mutex::hold;
+pub(crate) use versioned::decode;

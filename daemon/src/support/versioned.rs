@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 /// Reads JSON that has a `version`, looking at that first.
-pub fn decode<T: DeserializeOwned>(bytes: &[u8], version: u32, path: &Path) -> Result<T> {
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8], version: u32, path: &Path) -> Result<T> {
     #[derive(Deserialize)]
     struct Stamp {
         version: u32,

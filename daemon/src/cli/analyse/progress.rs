@@ -10,11 +10,11 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 const TICK: Duration = Duration::from_millis(500);
 const BETWEEN_LINES: Duration = Duration::from_secs(3);
 
-pub struct Progress(ProgressBar);
+pub(super) struct Progress(ProgressBar);
 
 impl Progress {
     /// Runs `work`, and shows the progress that it reports.
-    pub fn during<T>(what: &'static str, work: impl FnOnce(&Self) -> T) -> T {
+    pub(super) fn during<T>(what: &'static str, work: impl FnOnce(&Self) -> T) -> T {
         let style = ProgressStyle::with_template("{prefix} {bar:30} {percent}% {elapsed} {msg}");
         let style = style.unwrap_or_else(|_| ProgressStyle::default_bar());
         let progress = Self(ProgressBar::hidden().with_style(style).with_prefix(what));
@@ -28,14 +28,14 @@ impl Progress {
         result
     }
 
-    pub fn set(&self, done: usize, total: usize) {
+    pub(super) fn set(&self, done: usize, total: usize) {
         self.0.update(|state| {
             state.set_len(total as u64);
             state.set_pos(done as u64);
         });
     }
 
-    pub fn say(&self, message: String) {
+    pub(super) fn say(&self, message: String) {
         self.0.set_message(message);
     }
 

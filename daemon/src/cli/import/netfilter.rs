@@ -14,7 +14,7 @@ use crate::cli::outcome::{Failure, Outcome, print, print_json};
 #[derive(clap::Args)]
 #[command(next_help_heading = "For iptables and nft")]
 #[group(id = "netfilter")]
-pub struct Args {
+pub(super) struct Args {
     /// Judge every packet by this chain
     #[arg(long, ignore_case = true)]
     chain: Option<Chain>,
@@ -45,7 +45,7 @@ enum Side {
 }
 
 impl Args {
-    pub fn is_given(&self) -> bool {
+    pub(super) fn is_given(&self) -> bool {
         self.chain.is_some()
             || self.approximate.is_some()
             || !self.local.is_empty()
@@ -75,12 +75,12 @@ fn read(files: &[PathBuf]) -> Result<Vec<Input>, Failure> {
     files.iter().map(|path| Input::read(path).map_err(Failure::refused)).collect()
 }
 
-pub fn iptables(files: &[PathBuf], args: &Args, json: bool) -> Outcome {
+pub(super) fn iptables(files: &[PathBuf], args: &Args, json: bool) -> Outcome {
     let options = args.options()?;
     finish(netfilter::from_iptables(&read(files)?, &options), json)
 }
 
-pub fn nft(files: &[PathBuf], args: &Args, json: bool) -> Outcome {
+pub(super) fn nft(files: &[PathBuf], args: &Args, json: bool) -> Outcome {
     let options = args.options()?;
     let (listed, written): (Vec<_>, Vec<_>) =
         read(files)?.into_iter().partition(|input| input.text.trim_start().starts_with('{'));

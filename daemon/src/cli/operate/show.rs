@@ -10,7 +10,7 @@ use inplay_config::text::{printable, printable_path};
 use crate::api::report::{Change, Flow, InterfaceState, PolicyStatus, Status, Unconfirmed};
 use crate::explain::protocol_name;
 
-pub fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
+pub(super) fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
     writeln!(
         out,
         "daemon     inplay {}, pid {}, since {}",
@@ -53,7 +53,7 @@ pub fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
     status.problems.iter().try_for_each(|problem| writeln!(out, "PROBLEM    {}", printable(problem)))
 }
 
-pub fn change(out: &mut dyn Write, done: &str, change: &Change) -> io::Result<()> {
+pub(super) fn change(out: &mut dyn Write, done: &str, change: &Change) -> io::Result<()> {
     writeln!(out, "{done} {}", change.policy.as_ref().map_or_else(|| "no policy".into(), summary))?;
     change.unconfirmed.iter().try_for_each(|unconfirmed| writeln!(out, "{}", countdown(unconfirmed)))
 }
@@ -73,7 +73,7 @@ fn time(seconds: u64) -> humantime::Rfc3339Timestamp {
     humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds))
 }
 
-pub fn flows(out: &mut dyn Write, flows: &[Flow]) -> io::Result<()> {
+pub(super) fn flows(out: &mut dyn Write, flows: &[Flow]) -> io::Result<()> {
     let end = |end: SocketAddr| if end.port() == 0 { end.ip().to_string() } else { end.to_string() };
     let row = |flow: &Flow| {
         [

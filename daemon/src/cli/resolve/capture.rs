@@ -16,7 +16,7 @@ use crate::compile::Compiled;
 use crate::explain::{Capture, CaptureError, Circumstances, Frame};
 use crate::lower::RuleId;
 
-pub fn resolve(args: &Args, path: &Path, circumstances: &Circumstances) -> Outcome {
+pub(super) fn resolve(args: &Args, path: &Path, circumstances: &Circumstances) -> Outcome {
     let refused = |cause: CaptureError| {
         Failure::refused(Error::new(format!("cannot read {}: {cause}", text::printable_path(path))))
     };

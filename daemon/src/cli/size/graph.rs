@@ -39,7 +39,7 @@ struct Branches {
     is_cut: bool,
 }
 
-pub fn write(out: &mut dyn Write, labels: &Labels, max_nodes: usize) -> io::Result<()> {
+pub(super) fn write(out: &mut dyn Write, labels: &Labels, max_nodes: usize) -> io::Result<()> {
     let policy = labels.rules();
     let order = Gate::new(policy).order();
     let tree = Tree::new(policy, order.clone(), Unmatched::Default);

@@ -16,7 +16,7 @@ const RULES_IN_LEGEND: usize = 20;
 const VALUES_ON_EDGE: usize = 4;
 const LINE_CHARS: usize = 100;
 
-pub struct Labels<'a> {
+pub(super) struct Labels<'a> {
     pub policy: &'a Policy,
     pub lowered: &'a Lowered,
     pub class: Class,
@@ -24,7 +24,7 @@ pub struct Labels<'a> {
 
 impl<'a> Labels<'a> {
     /// The rules of the class, to which the positions in a node refer.
-    pub fn rules(&self) -> &'a inplay_diagram::Policy<Decision> {
+    pub(super) fn rules(&self) -> &'a inplay_diagram::Policy<Decision> {
         self.lowered.class(self.class)
     }
 
@@ -36,14 +36,14 @@ impl<'a> Labels<'a> {
         }
     }
 
-    pub fn in_play(&self, positions: &[usize]) -> String {
+    pub(super) fn in_play(&self, positions: &[usize]) -> String {
         let numbers = positions.iter().filter_map(|position| self.written(*position));
         let numbers = some(numbers.map(|rule| (rule + 1).to_string()), positions.len(), RULES_IN_NODE);
         if positions.is_empty() { "default".into() } else { format!("{{{}}}", numbers.join(", ")) }
     }
 
     /// What a leaf does, and its colour.
-    pub fn decision(&self, winner: Option<usize>) -> (String, &'static str) {
+    pub(super) fn decision(&self, winner: Option<usize>) -> (String, &'static str) {
         let rule = winner.and_then(|position| self.written(position));
         let action = rule.map_or(&self.policy.default, |rule| &self.policy.rules[rule].action);
         let colour = match action {
@@ -54,7 +54,7 @@ impl<'a> Labels<'a> {
         (abridged(&action.to_string(), LINE_CHARS), colour)
     }
 
-    pub fn field(&self, field: Field) -> &'static str {
+    pub(super) fn field(&self, field: Field) -> &'static str {
         self.describe(field, 0).0
     }
 
@@ -71,7 +71,7 @@ impl<'a> Labels<'a> {
     }
 
     /// The lines on an edge.
-    pub fn values(&self, field: Field, intervals: &[Interval]) -> Vec<String> {
+    pub(super) fn values(&self, field: Field, intervals: &[Interval]) -> Vec<String> {
         if !matches!(field, Field::Interface | Field::State) {
             let lines = intervals.iter().map(|interval| self.interval(field, *interval));
             return some(lines, intervals.len(), VALUES_ON_EDGE);
@@ -110,7 +110,7 @@ impl<'a> Labels<'a> {
     }
 
     /// The lines under the picture.
-    pub fn legend(&self, is_cut: bool) -> Vec<String> {
+    pub(super) fn legend(&self, is_cut: bool) -> Vec<String> {
         let family = if self.class.family == Family::V4 { "IPv4" } else { "IPv6" };
         let rules = (1..).zip(&self.policy.rules);
         let rules =

@@ -31,7 +31,7 @@ The policy.
 The manual, and example policies.
 "#;
 
-pub fn write_all(share: &Path) -> io::Result<()> {
+pub(super) fn write_all(share: &Path) -> io::Result<()> {
     let mut command = Cli::command().disable_help_subcommand(true);
     command.build();
     write_pages(&command, &share.join("man/man8"))?;

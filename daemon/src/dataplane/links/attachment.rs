@@ -22,7 +22,7 @@ const HOOKS: [(AttachPoint, &str); 4] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Site {
+pub(super) struct Site {
     pub interface: IfIndex,
     pub hook: AttachPoint,
 }
@@ -33,7 +33,7 @@ impl Site {
         directory.join(format!("{}-{hook}", self.interface.0))
     }
 
-    pub fn named(file_name: &str) -> Option<Self> {
+    pub(super) fn named(file_name: &str) -> Option<Self> {
         let (interface, hook) = file_name.split_once('-')?;
         let (hook, _) = *HOOKS.iter().find(|(_, name)| *name == hook)?;
         Some(Self { interface: IfIndex(interface.parse().ok()?), hook })
@@ -41,7 +41,7 @@ impl Site {
 }
 
 #[derive(Debug)]
-pub struct Attachment {
+pub(super) struct Attachment {
     site: Site,
     /// The pinned link; for a clsact filter, which lasts by itself, an empty directory.
     record: PathBuf,
@@ -51,7 +51,7 @@ pub struct Attachment {
 }
 
 impl Attachment {
-    pub fn create(
+    pub(super) fn create(
         directory: &Path,
         device: &Device,
         hook: AttachPoint,
@@ -90,26 +90,26 @@ impl Attachment {
         Ok(Self { site, record, link, program: Some(program) })
     }
 
-    pub fn open(directory: &Path, site: Site) -> Result<Self> {
+    pub(super) fn open(directory: &Path, site: Site) -> Result<Self> {
         let record = site.path(directory);
         let link = (!record.is_dir()).then(|| Link::open(&record)).transpose();
         let link = link.with_context(|| format!("cannot open {}", record.display()))?;
         Ok(Self { site, record, link, program: None })
     }
 
-    pub fn is_link(&self) -> bool {
+    pub(super) fn is_link(&self) -> bool {
         self.link.is_some()
     }
 
     /// What the kernel says that it runs; nothing once it is off its interface.
-    pub fn running(&self) -> io::Result<Option<ProgramId>> {
+    pub(super) fn running(&self) -> io::Result<Option<ProgramId>> {
         match &self.link {
             Some(link) => link.running(),
             None => clsact::running(self.site.interface, self.site.hook),
         }
     }
 
-    pub fn swap(&mut self, program: Arc<Program>) -> io::Result<()> {
+    pub(super) fn swap(&mut self, program: Arc<Program>) -> io::Result<()> {
         match &self.link {
             Some(link) => link.swap(&program)?,
             None => clsact::set(self.site.interface, self.site.hook, &program)?,
@@ -118,7 +118,7 @@ impl Attachment {
         Ok(())
     }
 
-    pub fn remove(&self) -> io::Result<()> {
+    pub(super) fn remove(&self) -> io::Result<()> {
         match &self.link {
             Some(link) => link.detach()?,
             None => clsact::remove(self.site.interface, self.site.hook)?,
@@ -127,7 +127,7 @@ impl Attachment {
     }
 
     /// Removes only the record.
-    pub fn forget(&self) -> io::Result<()> {
+    pub(super) fn forget(&self) -> io::Result<()> {
         match if self.is_link() { fs::remove_file(&self.record) } else { fs::remove_dir(&self.record) } {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             result => result,
@@ -136,7 +136,7 @@ impl Attachment {
 }
 
 /// Removes the qdiscs that we added, where `is_used` says no and nobody else has filters on them.
-pub fn remove_idle_qdiscs(directory: &Path, is_used: impl Fn(IfIndex) -> bool) -> io::Result<()> {
+pub(super) fn remove_idle_qdiscs(directory: &Path, is_used: impl Fn(IfIndex) -> bool) -> io::Result<()> {
     for entry in fs::read_dir(directory)? {
         let entry = entry?;
         if let Some((interface, QDISC)) = entry.file_name().to_string_lossy().split_once('-')

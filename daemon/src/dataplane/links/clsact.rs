@@ -59,7 +59,7 @@ fn filter(interface: IfIndex, hook: AttachPoint) -> Vec<u8> {
 }
 
 /// Makes sure that a filter can go on `hook`. Returns whether that took a new qdisc.
-pub fn prepare(interface: IfIndex, name: &str, hook: AttachPoint) -> Result<bool> {
+pub(super) fn prepare(interface: IfIndex, name: &str, hook: AttachPoint) -> Result<bool> {
     let Some(qdisc_kind) = qdisc_kind(interface)? else {
         netlink::change(libc::RTM_NEWQDISC, NLM_F_CREATE | NLM_F_EXCL, &qdisc(interface))
             .context("cannot add a clsact qdisc")?;
@@ -90,7 +90,7 @@ pub fn prepare(interface: IfIndex, name: &str, hook: AttachPoint) -> Result<bool
 }
 
 /// Adds our filter, or replaces its program atomically.
-pub fn set(interface: IfIndex, hook: AttachPoint, program: &Program) -> io::Result<()> {
+pub(super) fn set(interface: IfIndex, hook: AttachPoint, program: &Program) -> io::Result<()> {
     let options = [
         netlink::attribute(TCA_BPF_FD, &program.descriptor().to_ne_bytes()),
         netlink::attribute(TCA_BPF_NAME, b"inplay\0"),
@@ -101,7 +101,7 @@ pub fn set(interface: IfIndex, hook: AttachPoint, program: &Program) -> io::Resu
 }
 
 /// What our filter runs, if it is there.
-pub fn running(interface: IfIndex, hook: AttachPoint) -> io::Result<Option<ProgramId>> {
+pub(super) fn running(interface: IfIndex, hook: AttachPoint) -> io::Result<Option<ProgramId>> {
     // An ingress qdisc lists its filters under either side.
     if hook == AttachPoint::Egress && qdisc_kind(interface)?.as_deref() != Some("clsact") {
         return Ok(None);
@@ -113,7 +113,7 @@ pub fn running(interface: IfIndex, hook: AttachPoint) -> io::Result<Option<Progr
         .map(ProgramId))
 }
 
-pub fn remove(interface: IfIndex, hook: AttachPoint) -> io::Result<()> {
+pub(super) fn remove(interface: IfIndex, hook: AttachPoint) -> io::Result<()> {
     match running(interface, hook)? {
         Some(_) => netlink::change(libc::RTM_DELTFILTER, 0, &filter(interface, hook)),
         None => Ok(()),
@@ -121,7 +121,7 @@ pub fn remove(interface: IfIndex, hook: AttachPoint) -> io::Result<()> {
 }
 
 /// Removes the qdisc that [`prepare`] added. Returns false, and leaves it, while it has filters.
-pub fn remove_qdisc(interface: IfIndex) -> io::Result<bool> {
+pub(super) fn remove_qdisc(interface: IfIndex) -> io::Result<bool> {
     if qdisc_kind(interface)?.as_deref() == Some("clsact") {
         if !filters(interface, AttachPoint::Ingress)?.is_empty()
             || !filters(interface, AttachPoint::Egress)?.is_empty()

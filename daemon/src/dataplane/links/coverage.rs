@@ -30,7 +30,7 @@ pub enum InterfaceState {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Coverage {
+pub(crate) struct Coverage {
     pub interfaces: Vec<InterfaceStatus>,
     pub names: BTreeMap<IfIndex, String>,
     pub problems: Vec<String>,
@@ -38,7 +38,7 @@ pub struct Coverage {
 }
 
 impl Coverage {
-    pub fn log_changes_since(&self, before: &Self) {
+    pub(crate) fn log_changes_since(&self, before: &Self) {
         for now in self.interfaces.iter().filter(|now| !before.interfaces.contains(now)) {
             let (interface, reason) = (printable(&now.name), &now.reason);
             match now.mode {

@@ -6,7 +6,7 @@ use super::netlink::{self, Attributes};
 use crate::kernel::bpf::{IfIndex, ProgramId};
 
 #[derive(Clone, Debug)]
-pub struct Device {
+pub(crate) struct Device {
     pub index: IfIndex,
     pub name: String,
     /// As in `ip link add type KIND`; empty for hardware.
@@ -28,7 +28,7 @@ const IFLA_XDP_DRV_PROG_ID: u16 = 5;
 const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 
 impl Device {
-    pub fn list() -> io::Result<Vec<Self>> {
+    pub(crate) fn list() -> io::Result<Vec<Self>> {
         let skip_statistics = (libc::RTEXT_FILTER_SKIP_STATS as u32).to_ne_bytes();
         let request = [vec![0; HEADER], netlink::attribute(libc::IFLA_EXT_MASK, &skip_statistics)].concat();
         Ok(netlink::dump(libc::RTM_GETLINK, &request)?.iter().filter_map(|body| Self::decode(body)).collect())
@@ -56,7 +56,7 @@ impl Device {
     }
 
     /// The devices that receive some of its frames after it, directly or through others.
-    pub fn uppers<'a>(&self, all: &'a [Self]) -> Vec<&'a Self> {
+    pub(crate) fn uppers<'a>(&self, all: &'a [Self]) -> Vec<&'a Self> {
         let is_on = |upper: &Self, lower: &Self| {
             lower.master == Some(upper.index) || upper.lower == Some(lower.index)
         };
@@ -75,7 +75,7 @@ impl Device {
 }
 
 /// The name of a program, if the kernel tells: that takes `CAP_SYS_ADMIN`.
-pub fn program_name(id: ProgramId) -> Option<String> {
+pub(super) fn program_name(id: ProgramId) -> Option<String> {
     let program =
         aya::programs::loaded_programs().map_while(Result::ok).find(|program| program.id() == id.0)?;
     program.name_as_str().filter(|name| !name.is_empty()).map(Into::into)

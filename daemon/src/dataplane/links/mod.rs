@@ -20,21 +20,22 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow};
 use attachment::{Attachment, Site};
-pub use coverage::{Coverage, InterfaceState, InterfaceStatus};
-pub use device::Device;
+pub(crate) use coverage::Coverage;
+pub use coverage::{InterfaceState, InterfaceStatus};
+pub(super) use device::Device;
 use inplay_config::policy::Interface;
 use inplay_config::settings::{Mode, Settings};
-pub use netlink::Changes;
+pub(crate) use netlink::Changes;
 use offload::Stripping;
 use plan::{Circumstances, Plan};
-pub use plan::{Needs, unfiltered_names};
+pub(crate) use plan::{Needs, unfiltered_names};
 use transaction::Transaction;
 use work::{Placement, Work};
 
 use crate::kernel::bpf::{AttachPoint, IfIndex, Program, ProgramId};
 
 /// What is to run on the interfaces.
-pub trait Target {
+pub(super) trait Target {
     fn settings(&self) -> &Settings;
     fn needs(&self) -> Needs;
     /// What the policy's `in` clauses name.
@@ -45,7 +46,7 @@ pub trait Target {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trigger {
+pub(crate) enum Trigger {
     /// A load that can be refused: every interface gets the target, or none does.
     Load,
     /// A load that must happen, such as a revert: each interface gets the best that is possible.
@@ -55,7 +56,7 @@ pub enum Trigger {
     Follow,
 }
 
-pub struct Links {
+pub(super) struct Links {
     directory: PathBuf,
     attachments: BTreeMap<Site, Attachment>,
     placements: BTreeMap<IfIndex, Placement>,
@@ -63,7 +64,7 @@ pub struct Links {
 
 impl Links {
     /// Takes over what is recorded in `directory`. `programs` are those that it may be running.
-    pub fn adopt(directory: PathBuf, programs: &[Arc<Program>]) -> Result<Self> {
+    pub(super) fn adopt(directory: PathBuf, programs: &[Arc<Program>]) -> Result<Self> {
         let mut attachments = BTreeMap::new();
         for entry in
             fs::read_dir(&directory).with_context(|| format!("cannot list {}", directory.display()))?
@@ -82,30 +83,30 @@ impl Links {
         Ok(Self { directory, attachments, placements: BTreeMap::new() })
     }
 
-    pub fn is_empty(&self) -> bool {
+    pub(super) fn is_empty(&self) -> bool {
         self.attachments.is_empty()
     }
 
     /// The hooks on which this daemon has placed interfaces, or records their flows.
-    pub fn hooks(&self) -> impl Iterator<Item = AttachPoint> {
+    pub(super) fn hooks(&self) -> impl Iterator<Item = AttachPoint> {
         self.attachments
             .keys()
             .filter(|site| self.placements.contains_key(&site.interface))
             .map(|site| site.hook)
     }
 
-    pub fn runs(&self, program: ProgramId) -> bool {
+    pub(super) fn runs(&self, program: ProgramId) -> bool {
         self.attachments.values().any(|it| it.program.as_ref().is_some_and(|ours| ours.id() == program))
     }
 
-    pub fn detach_all(&mut self) -> Result<()> {
+    pub(super) fn detach_all(&mut self) -> Result<()> {
         self.placements.clear();
         self.remove_all_but(&BTreeSet::new())
             .and_then(|()| self.remove_idle_qdiscs(&[]))
             .context("cannot detach")
     }
 
-    pub fn converge(&mut self, target: &mut impl Target, trigger: Trigger) -> Result<Coverage> {
+    pub(super) fn converge(&mut self, target: &mut impl Target, trigger: Trigger) -> Result<Coverage> {
         let all = Device::list().context("cannot list the interfaces")?;
         self.forget_lost(&all)?;
         let wanted: Vec<&Device> = all.iter().filter(|it| plan::is_wanted(it, target.settings())).collect();

@@ -15,12 +15,12 @@ use rtnetlink::sys::{Socket, SocketAddr};
 const HEADER: usize = 16;
 
 /// Sends a change and waits for its acknowledgement.
-pub fn change(kind: u16, flags: u16, body: &[u8]) -> io::Result<()> {
+pub(super) fn change(kind: u16, flags: u16, body: &[u8]) -> io::Result<()> {
     exchange(kind, flags | NLM_F_ACK, body).map(drop)
 }
 
 /// The bodies of a listing during which nothing changed.
-pub fn dump(kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+pub(super) fn dump(kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
     for _ in 0..100 {
         if let Some(bodies) = exchange(kind, NLM_F_DUMP, body)? {
             return Ok(bodies);
@@ -60,7 +60,7 @@ fn exchange(kind: u16, flags: u16, body: &[u8]) -> io::Result<Option<Vec<Vec<u8>
     }
 }
 
-pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
+pub(super) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
     let attribute = DefaultNla::new(kind, value.to_vec());
     let mut bytes = vec![0; attribute.buffer_len()];
     attribute.emit(&mut bytes);
@@ -68,20 +68,20 @@ pub fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
 }
 
 /// The word at byte `at`.
-pub fn word(bytes: &[u8], at: usize) -> Option<u32> {
+pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Attributes<'a>(&'a [u8]);
+pub(super) struct Attributes<'a>(&'a [u8]);
 
 impl<'a> Attributes<'a> {
     /// Those that follow a fixed header of `header` bytes.
-    pub fn after(header: usize, body: &'a [u8]) -> Self {
+    pub(super) fn after(header: usize, body: &'a [u8]) -> Self {
         Self(body.get(header..).unwrap_or_default())
     }
 
-    pub fn get(self, kind: u16) -> Option<&'a [u8]> {
+    pub(super) fn get(self, kind: u16) -> Option<&'a [u8]> {
         let mut rest = self.0;
         loop {
             let attribute = NlaBuffer::new_checked(rest).ok()?;
@@ -93,32 +93,32 @@ impl<'a> Attributes<'a> {
         }
     }
 
-    pub fn nested(self, kind: u16) -> Self {
+    pub(super) fn nested(self, kind: u16) -> Self {
         Self(self.get(kind).unwrap_or_default())
     }
 
-    pub fn word(self, kind: u16) -> Option<u32> {
+    pub(super) fn word(self, kind: u16) -> Option<u32> {
         word(self.get(kind)?, 0)
     }
 
-    pub fn text(self, kind: u16) -> Option<String> {
+    pub(super) fn text(self, kind: u16) -> Option<String> {
         Some(String::from_utf8_lossy(self.get(kind)?).trim_end_matches('\0').into())
     }
 }
 
 /// Hears that interfaces or their TC filters have changed. What changed is not read: the answer is
 /// always to list everything again, which is also what an overflow calls for.
-pub struct Changes(Socket);
+pub(crate) struct Changes(Socket);
 
 impl Changes {
-    pub fn subscribe() -> io::Result<Self> {
+    pub(crate) fn subscribe() -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind(&SocketAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32))?;
         Ok(Self(socket))
     }
 
     /// Returns after a change, or after `patience`.
-    pub fn wait(&self, patience: Duration) {
+    pub(crate) fn wait(&self, patience: Duration) {
         let mut waiting = libc::pollfd { fd: self.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
         // SAFETY: `waiting` is one valid entry.
         unsafe { libc::poll(&raw mut waiting, 1, patience.as_millis() as libc::c_int) };

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::sync::OnceLock;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Stripping {
+pub(super) struct Stripping {
     /// 802.1Q tags.
     pub customer: bool,
     /// 802.1ad tags.
@@ -20,7 +20,7 @@ const FEATURE_NAMES: u32 = 4;
 const NAME_WORDS: usize = 8;
 
 impl Stripping {
-    pub fn of(interface: &str) -> io::Result<Self> {
+    pub(super) fn of(interface: &str) -> io::Result<Self> {
         // A feature's bit differs between kernels, and is found by its name.
         static NAMES: OnceLock<Vec<String>> = OnceLock::new();
         let names = match NAMES.get() {

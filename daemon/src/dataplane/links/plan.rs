@@ -9,7 +9,7 @@ use crate::kernel::bpf::AttachPoint;
 
 /// What a generation asks of its interfaces.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Needs {
+pub(crate) struct Needs {
     /// The policy has a `vlan` clause.
     pub vlan: bool,
     pub reject: bool,
@@ -19,7 +19,7 @@ pub struct Needs {
 
 /// What is known of an interface besides its [`Device`].
 #[derive(Clone, Debug, Default)]
-pub struct Circumstances {
+pub(super) struct Circumstances {
     pub stripping: Stripping,
     /// Whether a VLAN device takes frames from it.
     pub carries_vlans: bool,
@@ -28,7 +28,7 @@ pub struct Circumstances {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Plan {
+pub(super) struct Plan {
     pub hook: AttachPoint,
     pub reason: String,
     /// Whether the settings ask for a mode that `reason` rules out. `hook` is then the safe stand-in.
@@ -39,14 +39,14 @@ pub struct Plan {
 
 /// Whether the settings name `device`. A glob leaves out the loopback: few who write `*` mean to cut
 /// the host off from itself.
-pub fn is_wanted(device: &Device, settings: &Settings) -> bool {
+pub(super) fn is_wanted(device: &Device, settings: &Settings) -> bool {
     settings
         .interfaces
         .iter()
         .any(|name| name.matches(&device.name) && !(device.is_loopback && name.is_glob()))
 }
 
-pub fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumstances) -> Plan {
+pub(super) fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumstances) -> Plan {
     let name = &device.name;
     let at = |hook, reason: &str| Plan {
         hook,
@@ -105,7 +105,7 @@ pub fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumstances) -
 }
 
 /// Warnings for what `in` clauses name and the settings do not, which no packet can match.
-pub fn unfiltered_names(mentioned: &[Interface], settings: &Settings) -> Vec<String> {
+pub(crate) fn unfiltered_names(mentioned: &[Interface], settings: &Settings) -> Vec<String> {
     let may_overlap = |prefix: &str| {
         settings.interfaces.iter().any(|name| {
             let fixed = name.as_str().split(['*', '?']).next().unwrap_or_default();
@@ -122,7 +122,7 @@ pub fn unfiltered_names(mentioned: &[Interface], settings: &Settings) -> Vec<Str
 }
 
 /// Why `device` cannot be filtered beside the others of `wanted`, if so.
-pub fn stacking(device: &Device, all: &[Device], wanted: &[&Device]) -> Option<String> {
+pub(super) fn stacking(device: &Device, all: &[Device], wanted: &[&Device]) -> Option<String> {
     let upper =
         device.uppers(all).into_iter().find(|upper| wanted.iter().any(|it| it.index == upper.index))?;
     let (lower, kind, upper_name) = (&device.name, &upper.kind, &upper.name);
@@ -134,7 +134,7 @@ pub fn stacking(device: &Device, all: &[Device], wanted: &[&Device]) -> Option<S
 }
 
 /// Explains an errno from attaching to XDP, which is all that the kernel gives.
-pub fn xdp_failure(device: &Device, error: &std::io::Error) -> String {
+pub(super) fn xdp_failure(device: &Device, error: &std::io::Error) -> String {
     let name = &device.name;
     match error.raw_os_error() {
         Some(libc::EBUSY | libc::EEXIST) => "another XDP program is attached to it or to its bond".into(),

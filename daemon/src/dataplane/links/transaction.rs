@@ -17,23 +17,23 @@ enum Undo<'a> {
 }
 
 /// Dropping it keeps the changes.
-pub struct Transaction<'a> {
+pub(super) struct Transaction<'a> {
     directory: &'a Path,
     attachments: &'a mut BTreeMap<Site, Attachment>,
     undo: Vec<Undo<'a>>,
 }
 
 impl<'a> Transaction<'a> {
-    pub fn new(directory: &'a Path, attachments: &'a mut BTreeMap<Site, Attachment>) -> Self {
+    pub(super) fn new(directory: &'a Path, attachments: &'a mut BTreeMap<Site, Attachment>) -> Self {
         Self { directory, attachments, undo: Vec::new() }
     }
 
-    pub fn has(&self, device: &Device, hook: AttachPoint) -> bool {
+    pub(super) fn has(&self, device: &Device, hook: AttachPoint) -> bool {
         self.attachments.contains_key(&Site { interface: device.index, hook })
     }
 
     /// Attaches `program` unless something of ours is on `hook` already.
-    pub fn create(&mut self, device: &Device, hook: AttachPoint, program: Arc<Program>) -> Result<()> {
+    pub(super) fn create(&mut self, device: &Device, hook: AttachPoint, program: Arc<Program>) -> Result<()> {
         if !self.has(device, hook) {
             let site = Site { interface: device.index, hook };
             self.attachments.insert(site, Attachment::create(self.directory, device, hook, program)?);
@@ -42,7 +42,7 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    pub fn swap(&mut self, site: Site, program: Arc<Program>) -> Result<()> {
+    pub(super) fn swap(&mut self, site: Site, program: Arc<Program>) -> Result<()> {
         let attachment = self.attachments.get_mut(&site).context("nothing is attached")?;
         let old = attachment.program.clone();
         if old.as_ref().is_none_or(|old| old.id() != program.id()) {
@@ -52,7 +52,7 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    pub fn remove(&mut self, device: &'a Device, hook: AttachPoint) -> Result<()> {
+    pub(super) fn remove(&mut self, device: &'a Device, hook: AttachPoint) -> Result<()> {
         let site = Site { interface: device.index, hook };
         if let Some(attachment) = self.attachments.get(&site) {
             attachment.remove().context("cannot detach")?;
@@ -62,7 +62,7 @@ impl<'a> Transaction<'a> {
         Ok(())
     }
 
-    pub fn roll_back(mut self) {
+    pub(super) fn roll_back(mut self) {
         for step in std::mem::take(&mut self.undo).into_iter().rev() {
             let (result, carry_on) = match step {
                 Undo::Remove(site) => (

@@ -14,7 +14,7 @@ use crate::kernel::bpf::{AttachPoint, IfIndex, Program};
 
 /// Where an interface is filtered.
 #[derive(Clone, Debug)]
-pub struct Placement {
+pub(super) struct Placement {
     /// The hook that was planned, which is not tried again while the plan stays the same.
     planned: AttachPoint,
     pub hook: AttachPoint,
@@ -22,7 +22,7 @@ pub struct Placement {
 }
 
 /// One pass of [`Links::converge`](super::Links::converge).
-pub struct Work<'a, T> {
+pub(super) struct Work<'a, T> {
     pub transaction: Transaction<'a>,
     pub target: &'a mut T,
     pub trigger: Trigger,
@@ -33,7 +33,7 @@ pub struct Work<'a, T> {
 }
 
 impl<'a, T: Target> Work<'a, T> {
-    pub fn run(
+    pub(super) fn run(
         &mut self,
         wanted: &[&'a Device],
         plans: Vec<Plan>,

@@ -17,7 +17,7 @@ use super::rates::{Rates, Sampler};
 const GLANCE: Duration = Duration::from_millis(100);
 
 /// Shows live rates until the user quits.
-pub fn top(mut sampler: Sampler, interval: Duration) -> Result<()> {
+pub(crate) fn top(mut sampler: Sampler, interval: Duration) -> Result<()> {
     let screen = Screen::new(sampler.read()?);
     // Readings come from another thread, so the keys work while the daemon is slow to answer.
     let (sender, readings) = mpsc::sync_channel(0);

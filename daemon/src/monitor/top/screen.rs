@@ -21,7 +21,7 @@ enum Sorting {
     Policy,
 }
 
-pub struct Screen {
+pub(super) struct Screen {
     rates: Rates,
     /// Why `rates` is out of date, if it is.
     trouble: Option<String>,
@@ -32,15 +32,15 @@ pub struct Screen {
 }
 
 impl Screen {
-    pub fn new(rates: Rates) -> Self {
+    pub(super) fn new(rates: Rates) -> Self {
         Self { rates, trouble: None, sorting: Sorting::Rate, first_rule: 0, page: 0 }
     }
 
-    pub fn update(&mut self, reading: anyhow::Result<Rates>) {
+    pub(super) fn update(&mut self, reading: anyhow::Result<Rates>) {
         self.trouble = reading.map(|rates| self.rates = rates).err().map(|error| format!("{error:#}"));
     }
 
-    pub fn next_order(&mut self) {
+    pub(super) fn next_order(&mut self) {
         self.first_rule = 0;
         self.sorting = match self.sorting {
             Sorting::Rate => Sorting::Total,
@@ -49,15 +49,15 @@ impl Screen {
         };
     }
 
-    pub fn scroll(&mut self, rules: isize) {
+    pub(super) fn scroll(&mut self, rules: isize) {
         self.first_rule = self.first_rule.saturating_add_signed(rules);
     }
 
-    pub fn turn_page(&mut self, pages: isize) {
+    pub(super) fn turn_page(&mut self, pages: isize) {
         self.scroll(pages * self.page.cast_signed());
     }
 
-    pub fn draw(&mut self, frame: &mut Frame) {
+    pub(super) fn draw(&mut self, frame: &mut Frame) {
         let room = usize::from(frame.area().height / 4).max(2);
         let interface_rows = self.rates.status.interfaces.len().min(room);
         let layout = [Length(4), Length(interface_rows as u16 + 2), Fill(1), Length(1)];

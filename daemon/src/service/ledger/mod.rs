@@ -25,28 +25,28 @@ const BARRED: usize = 1024;
 
 /// SHA-256, in hexadecimal.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest(String);
+pub(crate) struct Digest(String);
 
 impl Digest {
-    pub fn of(bytes: &[u8]) -> Self {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
         Self(Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect())
     }
 
-    pub fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 }
 
 /// A file with a certain content.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
+pub(crate) struct Mark {
     pub path: PathBuf,
     pub digest: Digest,
 }
 
 /// Everything that one load read.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Revision {
+pub(crate) struct Revision {
     /// The settings file, or without one the policy file. A revision stands in only for its own origin.
     pub origin: PathBuf,
     pub settings: Mark,
@@ -55,7 +55,7 @@ pub struct Revision {
 }
 
 impl Revision {
-    pub fn digest(&self) -> Digest {
+    pub(crate) fn digest(&self) -> Digest {
         let marks = self.marks().map(|mark| format!("{} {}\0", mark.digest.0, mark.path.display()));
         Digest::of(marks.collect::<String>().as_bytes())
     }
@@ -71,19 +71,19 @@ impl Revision {
 
 /// A time that setting the clock does not move, and that means nothing after a reboot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Moment {
+pub(super) struct Moment {
     pub boot: String,
     pub since_boot_ms: u64,
 }
 
 impl Moment {
-    pub fn plus(self, time: Duration) -> Self {
+    pub(super) fn plus(self, time: Duration) -> Self {
         let milliseconds = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
         Self { since_boot_ms: self.since_boot_ms.saturating_add(milliseconds), ..self }
     }
 
     /// Zero once it has passed.
-    pub fn time_left(&self, now: &Self) -> Duration {
+    pub(super) fn time_left(&self, now: &Self) -> Duration {
         let left = self.since_boot_ms.saturating_sub(now.since_boot_ms);
         Duration::from_millis(if self.boot == now.boot { left } else { 0 })
     }
@@ -91,7 +91,7 @@ impl Moment {
 
 /// A load that waits for `confirm`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Trial {
+pub(super) struct Trial {
     pub revision: Revision,
     pub generation: GenerationId,
     pub deadline: Moment,
@@ -101,7 +101,7 @@ pub struct Trial {
 
 /// What a start must do about a trial before it turns to the files.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Unfinished {
+pub(super) enum Unfinished {
     Nothing,
     /// It is in force and has time left.
     Resume(Trial),
@@ -110,7 +110,7 @@ pub enum Unfinished {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Refusal {
+pub(crate) enum Refusal {
     #[error("the running policy is not confirmed yet; `inplay confirm` or `inplay rollback` comes first")]
     Unconfirmed,
     #[error("nothing waits for confirmation; if a policy did, it has been reverted")]
@@ -120,7 +120,7 @@ pub enum Refusal {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ledger {
+pub(super) struct Ledger {
     generation: GenerationId,
     /// Confirmed revisions; the last is in force unless there is a trial.
     history: Vec<Revision>,
@@ -131,40 +131,40 @@ pub struct Ledger {
 
 impl Ledger {
     /// A number above every earlier one, and above `in_kernel`.
-    pub fn next_generation(&self, in_kernel: GenerationId) -> GenerationId {
+    pub(super) fn next_generation(&self, in_kernel: GenerationId) -> GenerationId {
         GenerationId(self.generation.max(in_kernel).0 + 1)
     }
 
-    pub fn use_generation(&mut self, generation: GenerationId) {
+    pub(super) fn use_generation(&mut self, generation: GenerationId) {
         self.generation = generation;
     }
 
-    pub fn trial(&self) -> Option<&Trial> {
+    pub(super) fn trial(&self) -> Option<&Trial> {
         self.trial.as_ref()
     }
 
-    pub fn last_good(&self, origin: &Path) -> Option<&Revision> {
+    pub(super) fn last_good(&self, origin: &Path) -> Option<&Revision> {
         self.history.iter().rfind(|good| good.origin == origin)
     }
 
     /// The revisions whose content must stay on disk.
-    pub fn revisions(&self) -> impl Iterator<Item = &Revision> {
+    pub(super) fn revisions(&self) -> impl Iterator<Item = &Revision> {
         self.history.iter().chain(self.trial.iter().map(|trial| &trial.revision))
     }
 
     /// An unguarded reload during a trial would confirm it by accident, say from a job that updates a list.
-    pub fn may_load_unguarded(&self) -> Result<(), Refusal> {
+    pub(super) fn may_load_unguarded(&self) -> Result<(), Refusal> {
         self.trial.as_ref().map_or(Ok(()), |_| Err(Refusal::Unconfirmed))
     }
 
     /// A file of `revision` that a start must not load.
-    pub fn barred_in<'a>(&self, revision: &'a Revision) -> Option<&'a Mark> {
+    pub(super) fn barred_in<'a>(&self, revision: &'a Revision) -> Option<&'a Mark> {
         revision.marks().find(|mark| self.barred.contains(mark))
     }
 
     /// Bars what `revision` changes. It goes file by file, so that a later change to a list does not
     /// bring a reverted policy back with it. With nothing to compare with, the policy file takes the blame.
-    pub fn bar(&mut self, revision: &Revision) {
+    pub(super) fn bar(&mut self, revision: &Revision) {
         let changed: Vec<Mark> = match self.last_good(&revision.origin) {
             Some(good) => revision.marks().filter(|mark| !good.has(mark)).cloned().collect(),
             None => revision.files.iter().take(1).cloned().collect(),
@@ -176,14 +176,14 @@ impl Ledger {
     }
 
     /// A trial that takes over from another reverts to where that one would have.
-    pub fn begin_trial(&mut self, mut trial: Trial) {
+    pub(super) fn begin_trial(&mut self, mut trial: Trial) {
         self.bar(&trial.revision);
         trial.is_first = self.trial.as_ref().map_or(trial.is_first, |earlier| earlier.is_first);
         self.trial = Some(trial);
     }
 
     /// Makes `revision` the last good one.
-    pub fn promote(&mut self, revision: Revision) {
+    pub(super) fn promote(&mut self, revision: Revision) {
         self.trial = None;
         self.barred.retain(|mark| !revision.has(mark));
         let last = self.history.iter().rposition(|good| good.origin == revision.origin);
@@ -207,14 +207,14 @@ impl Ledger {
         self.history.reverse();
     }
 
-    pub fn confirm(&mut self, now: &Moment) -> Result<(), Refusal> {
+    pub(super) fn confirm(&mut self, now: &Moment) -> Result<(), Refusal> {
         let trial = self.trial.take_if(|trial| !trial.deadline.time_left(now).is_zero());
         self.promote(trial.ok_or(Refusal::NothingToConfirm)?.revision);
         Ok(())
     }
 
     /// Gives up the trial, or else the last good revision. Returns what is to be in force instead.
-    pub fn step_back(&mut self) -> Result<Option<Revision>, Refusal> {
+    pub(super) fn step_back(&mut self) -> Result<Option<Revision>, Refusal> {
         if let Some(trial) = self.trial.take() {
             return Ok(self.history.last().filter(|_| !trial.is_first).cloned());
         }
@@ -228,7 +228,7 @@ impl Ledger {
     }
 
     /// `in_force` are the generations that the interfaces run.
-    pub fn start(&mut self, now: &Moment, in_force: &[GenerationId]) -> Unfinished {
+    pub(super) fn start(&mut self, now: &Moment, in_force: &[GenerationId]) -> Unfinished {
         match &self.trial {
             None => Unfinished::Nothing,
             Some(_) if in_force.is_empty() => {

@@ -9,10 +9,10 @@ use crate::compile::Compiled;
 /// How long a policy must stay before it is worth counting.
 const QUIET: Duration = Duration::from_secs(1);
 
-pub struct LeafCounter(Sender<(Compiled, Arc<OnceLock<u128>>)>);
+pub(super) struct LeafCounter(Sender<(Compiled, Arc<OnceLock<u128>>)>);
 
 impl LeafCounter {
-    pub fn start() -> Self {
+    pub(super) fn start() -> Self {
         let (sender, policies) = mpsc::channel::<(Compiled, Arc<OnceLock<u128>>)>();
         std::thread::spawn(move || {
             while let Ok(mut latest) = policies.recv() {
@@ -30,7 +30,7 @@ impl LeafCounter {
         Self(sender)
     }
 
-    pub fn count(&self, compiled: Compiled) -> Arc<OnceLock<u128>> {
+    pub(super) fn count(&self, compiled: Compiled) -> Arc<OnceLock<u128>> {
         let answer = Arc::default();
         // The thread ends only with the daemon.
         let _ = self.0.send((compiled, Arc::clone(&answer)));

@@ -22,7 +22,7 @@ const FIRST_USE_OF_STATE: &str = "flows were not recorded until now: a connectio
     as `new` until its next packet goes out; `flows.always = true` records them ahead of such a change";
 
 /// What a load does to the ledger.
-pub enum Record {
+pub(super) enum Record {
     /// The inputs become the last good ones, and the load is refused if that cannot be written.
     Good,
     /// The inputs become the last good ones of this ledger, which is written if possible: a start or a

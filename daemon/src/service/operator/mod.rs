@@ -30,7 +30,7 @@ use crate::support::hold;
 const RETRY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug)]
-pub enum Task {
+pub(super) enum Task {
     Reload {
         confirm_within: Option<Duration>,
     },
@@ -42,10 +42,10 @@ pub enum Task {
     },
 }
 
-pub type Job = (Task, oneshot::Sender<Result<Change, String>>);
+pub(super) type Job = (Task, oneshot::Sender<Result<Change, String>>);
 
 /// What the operator works with.
-pub struct Resources {
+pub(super) struct Resources {
     pub invocation: Invocation,
     pub store: Store,
     pub filter: Arc<Mutex<Filter>>,
@@ -55,7 +55,7 @@ pub struct Resources {
     pub logging: Logging,
 }
 
-pub struct Operator {
+pub(super) struct Operator {
     resources: Resources,
     ledger: Ledger,
     /// The last good inputs, at hand so that a revert does not depend on reading the disk.
@@ -68,7 +68,7 @@ pub struct Operator {
 
 impl Operator {
     /// Takes tasks until one stops it.
-    pub fn work(mut self, jobs: Receiver<Job>) -> Result<()> {
+    pub(super) fn work(mut self, jobs: Receiver<Job>) -> Result<()> {
         let mut retry_at = Instant::now();
         loop {
             self.tidy();

@@ -13,7 +13,7 @@ use crate::support::hold;
 
 impl Operator {
     /// On failure, what an earlier daemon left in force stays, unless it was unconfirmed.
-    pub fn start(resources: Resources, confirm_within: Option<Duration>) -> Result<Self, LoadError> {
+    pub(crate) fn start(resources: Resources, confirm_within: Option<Duration>) -> Result<Self, LoadError> {
         let (ledger, unreadable) =
             resources.store.ledger().map_or_else(|error| (Ledger::default(), Some(error)), |it| (it, None));
         let mut operator = Self {

@@ -34,7 +34,7 @@ const MAX_ROUNDS: usize = 100;
 const MAX_INCLUDES: usize = 1000;
 
 /// Loads `files` in order, and lists the result.
-pub fn list(files: Vec<Input>) -> Result<Listing, Failure> {
+pub(super) fn list(files: Vec<Input>) -> Result<Listing, Failure> {
     let work = tempfile::tempdir().context("cannot make a temporary directory")?;
     // nft is given the decoded text, since it takes neither a byte-order mark nor CRLF.
     let copies: Vec<PathBuf> = (0..files.len()).map(|at| work.path().join(format!("{at:06}.nft"))).collect();
