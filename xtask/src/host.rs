@@ -12,7 +12,7 @@ use anyhow::{Context, Result, bail, ensure};
 #[derive(Clone, Copy)]
 pub struct Tool {
     pub package: &'static str,
-    provides: &'static str,
+    pub provides: &'static str,
 }
 
 pub const fn tool(package: &'static str, provides: &'static str) -> Tool {
@@ -46,9 +46,14 @@ pub const BENCH_TOOLS: &[Tool] =
     &[tool("libdpdk-dev", "/usr/include/dpdk/rte_acl.h"), tool("pkgconf", "pkg-config"), tool("gcc", "cc")];
 
 impl Tool {
-    fn is_present(&self) -> bool {
+    /// Where its program or file is on this machine.
+    pub fn find(&self) -> Option<PathBuf> {
         // An absolute name replaces the directory.
-        search_path().iter().any(|directory| directory.join(self.provides).exists())
+        search_path().iter().map(|directory| directory.join(self.provides)).find(|path| path.exists())
+    }
+
+    fn is_present(&self) -> bool {
+        self.find().is_some()
     }
 }
 
@@ -82,7 +87,8 @@ fn search_path() -> Vec<PathBuf> {
     env::split_paths(&path).chain(["/usr/sbin".into(), "/sbin".into()]).collect()
 }
 
-fn prepare_apt(wanted: &[&str]) -> Result<()> {
+/// Brings apt's lists up to date, or says what is `wanted` on a system without apt.
+pub fn prepare_apt(wanted: &[&str]) -> Result<()> {
     let names = wanted.join(" ");
     if !tool("apt", "apt-get").is_present() {
         bail!("install this system's equivalents of these Debian packages, then try again: {names}");

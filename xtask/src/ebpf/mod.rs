@@ -7,8 +7,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use toolchain::Toolchain;
+
+use crate::host::{self, Run};
 
 const TARGET: &str = "bpfel-unknown-none";
 const OBJECT: &str = "ebpf/dist/inplay.o";
@@ -23,19 +25,14 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let root = root();
-        if self.lint { lint(&root) } else { build(&root) }
+        if self.lint { lint(host::workspace()) } else { build(host::workspace()) }
     }
-}
-
-fn root() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is in the workspace").into()
 }
 
 /// Lints for the host, since only that target is sure to have both clippy and a standard library.
 fn lint(root: &Path) -> Result<()> {
-    run(cargo(root).args(["fmt", "--check"]))?;
-    run(cargo(root).args(["clippy", "--locked", "--", "-D", "warnings"]))
+    cargo(root).args(["fmt", "--check"]).run()?;
+    cargo(root).args(["clippy", "--locked", "--", "-D", "warnings"]).run()
 }
 
 fn build(root: &Path) -> Result<()> {
@@ -43,7 +40,7 @@ fn build(root: &Path) -> Result<()> {
     let mut command = toolchain.build(cargo(root));
     command.args(["--release", "--locked", "--target", TARGET]);
     command.arg("--config").arg(format!("target.{TARGET}.rustflags = {:?}", remappings(root, &toolchain)?));
-    run(&mut command)?;
+    command.run()?;
 
     let built = root.join("target/ebpf").join(TARGET).join("release/inplay-ebpf");
     strip(&toolchain, &built, &root.join(OBJECT))?;
@@ -61,7 +58,7 @@ fn strip(toolchain: &Toolchain, built: &Path, stripped: &Path) -> Result<()> {
     let objcopy = |option: &str| {
         let mut command = toolchain.llvm("llvm-objcopy");
         command.args(["--strip-debug", "--remove-section=.rel.BTF.ext"]);
-        run(command.arg(format!("{option}=.BTF.ext={}", section.display())).arg(built).arg(stripped))
+        command.arg(format!("{option}=.BTF.ext={}", section.display())).arg(built).arg(stripped).run()
     };
     objcopy("--dump-section")?;
     let mut bytes = fs::read(&section)?;
@@ -99,11 +96,4 @@ fn cargo(root: &Path) -> Command {
 
 fn home() -> Result<PathBuf> {
     env::home_dir().context("there is no home directory")
-}
-
-fn run(command: &mut Command) -> Result<()> {
-    let program = command.get_program().display().to_string();
-    let status = command.status().with_context(|| format!("cannot run {program}"))?;
-    ensure!(status.success(), "{program} failed: {status}");
-    Ok(())
 }

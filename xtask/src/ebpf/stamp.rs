@@ -52,18 +52,18 @@ fn digest(root: &Path, paths: &[&str]) -> Result<String> {
 
 #[cfg(test)]
 mod tests {
-    use super::super::root;
     use super::*;
+    use crate::host::workspace;
 
     #[test]
     fn the_committed_object_is_built_from_these_sources() {
-        let committed = fs::read_to_string(root().join(STAMP)).unwrap();
-        assert_eq!(committed, stamp(&root()).unwrap(), "{OBJECT} is stale: run `cargo xtask build-ebpf`");
+        let committed = fs::read_to_string(workspace().join(STAMP)).unwrap();
+        assert_eq!(committed, stamp(workspace()).unwrap(), "{OBJECT} is stale: run `cargo xtask build-ebpf`");
     }
 
     #[test]
     fn the_committed_object_names_no_path_of_a_build_machine() {
-        let object = fs::read(root().join(OBJECT)).unwrap();
+        let object = fs::read(workspace().join(OBJECT)).unwrap();
         let strings = object.split(|byte| *byte == 0).map(String::from_utf8_lossy);
         let files: Vec<_> = strings.filter(|string| string.ends_with(".rs")).collect();
         assert!(!files.is_empty(), "the object names no source at all");

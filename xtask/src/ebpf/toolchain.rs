@@ -7,12 +7,19 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
-use super::{TARGET, home, run};
+use super::{TARGET, home};
+use crate::host::{self, Run, Tool, tool};
 
 const LLVM: &str = "/usr/lib/llvm-22/bin";
-const LINKER_NEEDS: [&str; 4] = ["llvm-22", "llvm-22-dev", "libpolly-22-dev", "libzstd-dev"];
+const LLVM_TOOLS: Tool = tool("llvm-22", "/usr/lib/llvm-22/bin/llvm-objcopy");
+const LINKER_NEEDS: &[Tool] = &[
+    LLVM_TOOLS,
+    tool("llvm-22-dev", "/usr/lib/llvm-22/lib/libLLVMCore.a"),
+    tool("libpolly-22-dev", "/usr/lib/llvm-22/lib/libPolly.a"),
+    tool("libzstd-dev", "/usr/include/zstd.h"),
+];
 const COMPILER: [&str; 3] = ["rustc-web", "libstd-rust-web-dev", "libstd-rust-web-dev-bpf"];
 
 pub struct Toolchain {
@@ -80,7 +87,7 @@ impl Toolchain {
     }
 
     fn install_linker(&self) -> Result<()> {
-        apt_install(&LINKER_NEEDS)?;
+        host::install(LINKER_NEEDS)?;
         let mut cargo = self.llvm("cargo");
         cargo.args([
             "install",
@@ -91,7 +98,7 @@ impl Toolchain {
             "--features",
             "llvm-22",
         ]);
-        run(cargo.arg("--root").arg(&self.cache))
+        cargo.arg("--root").arg(&self.cache).run()
     }
 }
 
@@ -104,16 +111,18 @@ fn nightly_with_sources() -> Option<PathBuf> {
 
 fn unpack_compiler(cache: &Path) -> Result<()> {
     // The compiler is linked against this LLVM.
-    apt_install(&["llvm-22"])?;
+    host::install(&[LLVM_TOOLS])?;
+    host::prepare_apt(&COMPILER)?;
     fs::create_dir_all(cache)?;
     let (downloads, unpacked) = (tempfile::tempdir_in(cache)?, tempfile::tempdir_in(cache)?);
-    run(Command::new("apt-get")
+    Command::new("apt-get")
         .arg("download")
         .args(COMPILER)
         .arg(runtime_package()?)
-        .current_dir(&downloads))?;
+        .current_dir(&downloads)
+        .run()?;
     for package in fs::read_dir(&downloads)? {
-        run(Command::new("dpkg-deb").arg("--extract").arg(package?.path()).arg(unpacked.path()))?;
+        Command::new("dpkg-deb").arg("--extract").arg(package?.path()).arg(unpacked.path()).run()?;
     }
     // Only a complete toolchain gets the name that is looked for.
     Ok(fs::rename(unpacked.keep(), cache.join("rust"))?)
@@ -121,20 +130,7 @@ fn unpack_compiler(cache: &Path) -> Result<()> {
 
 /// The package of the compiler's shared library, whose name holds its version.
 fn runtime_package() -> Result<String> {
-    let output = Command::new("apt-cache").args(["depends", "libstd-rust-web-dev"]).output()?;
-    ensure!(output.status.success(), "apt does not know libstd-rust-web-dev");
-    let text = String::from_utf8_lossy(&output.stdout);
+    let text = Command::new("apt-cache").args(["depends", "libstd-rust-web-dev"]).read()?;
     let package = text.split_whitespace().find(|word| word.starts_with("libstd-rust-web-1."));
     package.map(str::to_owned).context("libstd-rust-web-dev depends on no runtime library")
-}
-
-fn apt_install(packages: &[&str]) -> Result<()> {
-    let is_root = Command::new("id").arg("-u").output().is_ok_and(|output| output.stdout == b"0\n");
-    let apt_get = || {
-        let mut command = Command::new(if is_root { "env" } else { "sudo" });
-        command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "--quiet"]);
-        command
-    };
-    run(apt_get().arg("update"))?;
-    run(apt_get().args(["install", "--yes", "--no-install-recommends"]).args(packages))
 }
