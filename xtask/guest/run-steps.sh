@@ -1,9 +1,7 @@
 #!/bin/sh
-# Runs at each boot of the guest: carries on with the steps that remain, then powers off.
-checkout=$(cat /payload/checkout-path)
-mkdir -p "$checkout" /payload/begun
-mount --bind /payload/checkout "$checkout"
-export HOME=/root INPLAY_TEST_PATIENCE=300 SYSTEMD_PAGER= SYSTEMD_COLORS=0
+# Runs at each boot of a guest: carries on with the steps that remain, then powers off.
+mkdir -p /payload/begun
+export HOME=/root SYSTEMD_PAGER= SYSTEMD_COLORS=0
 echo "=== booted Linux $(uname -r)"
 
 for script in /payload/steps/*; do
@@ -20,4 +18,6 @@ for script in /payload/steps/*; do
         exec systemctl reboot
     fi
 done
-systemctl poweroff
+# Setting up the port waits until it has sent everything.
+stty -F /dev/ttyS1 -onlcr
+poweroff -f

@@ -1,176 +1,116 @@
-//! Debian's own kernel and systemd under QEMU, with neither KVM nor a network outside.
+//! Debian 12's kernel under QEMU, with neither KVM nor a network outside.
 //!
-//! Each step is a script on the payload disk. The guest runs them in order and reports on a serial
-//! port; a step that reports nothing has failed.
+//! There are two guests: a [small] one for tests, and [Debian](debian) with systemd for the package. Each
+//! runs its [steps] in order and reports on a serial port; a step that reports nothing has failed.
 
-mod image;
+mod debian;
+mod kernel;
 mod qemu;
+mod small;
+mod steps;
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use kernel::Kernel;
+use qemu::Guest;
+use sha2::{Digest, Sha256};
+use small::Binary;
 
-use crate::host::{self, Run, tool};
-use crate::{cargo, package};
-
-/// The black-box tests that try something other than the filter in the kernel.
-const HOST_TESTS: &[&str] = &["examples", "import", "monitor", "resolve"];
-
-/// The tests that need drivers which only the guest is sure to have. They are marked `#[ignore]`.
-const LINK_TESTS: &str = "vm_links";
+use crate::cargo::{self, Profile};
+use crate::host::{self, tool};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
-    /// Install, start, reload, bad reload, restart, crash, reboot, upgrade and removal
-    Package,
-    /// The kernel tests
+    /// Every variant of the programs, and the tests of packets and links
     Kernel,
-    /// WireGuard, a bond, a VLAN device and clsact
-    Links,
+    /// The tests of a gateway and of the daemon's life
+    Daemon,
+    /// Install, start, reload, bad reload, restart, crash, reboot, upgrade and removal, under systemd
+    Package,
+}
+
+impl Part {
+    fn tests(self) -> &'static [&'static str] {
+        match self {
+            Self::Kernel => &["vm_variants", "packets", "links", "vm_links"],
+            Self::Daemon => &["gateway", "lifecycle"],
+            Self::Package => &[],
+        }
+    }
 }
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// What to try [default: everything]
+    /// What to try [default: everything, unless --test is given]
     parts: Vec<Part>,
+    /// Run this integration test; may be repeated
+    #[arg(long = "test", value_name = "NAME")]
+    tests: Vec<String>,
     /// Try this `inplay` instead of building one
     #[arg(long, value_name = "FILE")]
     binary: Option<PathBuf>,
-    /// Run this integration test as the kernel tests; may be repeated
-    #[arg(long = "test", value_name = "NAME")]
-    tests: Vec<String>,
-    /// Give up after this many minutes
-    #[arg(long, value_name = "MINUTES", default_value_t = 90)]
+    /// Give up on a guest after this many minutes
+    #[arg(long, value_name = "MINUTES", default_value_t = 60)]
     timeout: u64,
     /// Arguments for each test binary
     #[arg(last = true)]
     test_args: Vec<String>,
 }
 
-/// The tree that becomes `/payload` in the guest.
-struct Payload {
-    tree: PathBuf,
-    steps: Vec<String>,
-}
-
 impl Args {
-    pub fn run(self) -> Result<()> {
+    pub fn run(mut self) -> Result<()> {
         ensure!(cfg!(target_arch = "x86_64"), "the guest is amd64, and runs binaries built on this machine");
-        host::install(&[
-            tool("qemu-system-x86", "qemu-system-x86_64"),
-            tool("debootstrap", "debootstrap"),
-            tool("debian-archive-keyring", "/usr/share/keyrings/debian-archive-keyring.gpg"),
-            tool("e2fsprogs", "mke2fs"),
-            tool("systemd", "systemctl"),
-        ])?;
+        if self.parts.is_empty() && self.tests.is_empty() {
+            self.parts = Part::value_variants().into();
+        }
+        self.tests.extend(self.parts.iter().flat_map(|part| part.tests()).map(|name| name.to_string()));
+        host::install(&[tool("qemu-system-x86", "qemu-system-x86_64")])?;
         let cache = cargo::target_directory()?.join("vm");
-        let root = image::root(&cache)?;
-        let scratch = tempfile::tempdir_in(&cache)?;
-        let payload = self.payload(scratch.path().join("payload"))?;
-        let disk = scratch.path().join("payload.img");
-        image::payload(&payload.tree, &disk)?;
+        fs::create_dir_all(&cache)?;
+        let (kernel, binary) = (Kernel::fetch(&cache)?, self.binary()?);
 
-        let console = cache.join("console.log");
-        let passed =
-            qemu::boot(&root, &disk, &console, Duration::from_secs(self.timeout.saturating_mul(60)))?;
-        let failed: Vec<_> = payload.steps.iter().filter(|step| !passed.contains(step)).cloned().collect();
-        println!("{} passed, {} failed", payload.steps.len() - failed.len(), failed.len());
-        ensure!(
-            failed.is_empty(),
-            "did not pass: {}; the console is in {}",
-            failed.join(", "),
-            console.display()
-        );
+        let mut failed = Vec::new();
+        if !self.tests.is_empty() {
+            let scratch = tempfile::tempdir_in(&cache)?;
+            let guest = self.test_guest(&kernel, scratch.path(), &binary)?;
+            failed.extend(self.boot(&guest, &kernel, &cache.join("tests.log"))?);
+        }
+        if self.parts.contains(&Part::Package) {
+            let scratch = tempfile::tempdir_in(&cache)?;
+            let guest = debian::guest(&kernel, &cache, scratch.path(), &binary)?;
+            failed.extend(self.boot(&guest, &kernel, &cache.join("package.log"))?);
+        }
+        ensure!(failed.is_empty(), "did not pass: {}", failed.join(", "));
         Ok(())
     }
 
-    fn wants(&self, part: Part) -> bool {
-        self.parts.is_empty() || self.parts.contains(&part)
+    fn binary(&self) -> Result<PathBuf> {
+        match &self.binary {
+            Some(path) => path.canonicalize().with_context(|| format!("cannot find {}", path.display())),
+            None => Ok(cargo::build(Profile::Dev, &["inplay"])?.join("inplay")),
+        }
     }
 
-    fn payload(&self, tree: PathBuf) -> Result<Payload> {
-        let binary = package::release_binary(self.binary.clone())?;
-        let mut payload = Payload::new(tree, &binary)?;
-        if self.wants(Part::Package) {
-            payload.add_package(&binary)?;
-        }
-        let mut tests = self.tests.clone();
-        if tests.is_empty() && self.wants(Part::Kernel) {
-            tests = kernel_tests()?;
-        }
-        if self.wants(Part::Links) {
-            tests.push(LINK_TESTS.into());
-        }
-        if !tests.is_empty() {
-            for test in cargo::build_tests(&tests)? {
-                payload.add_test(&test, &self.test_args)?;
-            }
-        }
-        Ok(payload)
+    fn test_guest(&self, kernel: &Kernel, scratch: &Path, binary: &Path) -> Result<Guest> {
+        let binaries = [Binary { variable: "INPLAY_BIN", path: binary }];
+        small::guest(kernel, scratch, &binaries, &cargo::build_tests(&self.tests)?, &self.test_args)
+    }
+
+    /// Returns the steps that failed.
+    fn boot(&self, guest: &Guest, kernel: &Kernel, console: &Path) -> Result<Vec<String>> {
+        let failed = guest.run(kernel, console, Duration::from_secs(self.timeout.saturating_mul(60)))?;
+        let passed = guest.steps.names().len() - failed.len();
+        println!("{passed} passed, {} failed; the console is in {}", failed.len(), console.display());
+        Ok(failed)
     }
 }
 
-fn kernel_tests() -> Result<Vec<String>> {
-    let mut names = Vec::new();
-    for entry in fs::read_dir(host::workspace().join("tests/tests"))? {
-        let path = entry?.path();
-        if path.extension().is_some_and(|end| end == "rs") || path.join("main.rs").exists() {
-            names.extend(path.file_stem().map(|name| name.to_string_lossy().into_owned()));
-        }
-    }
-    names.retain(|name| name != LINK_TESTS && !HOST_TESTS.iter().any(|prefix| name.starts_with(prefix)));
-    Ok(names)
-}
-
-impl Payload {
-    fn new(tree: PathBuf, binary: &Path) -> Result<Self> {
-        for directory in ["steps", "tests", "checkout"] {
-            fs::create_dir_all(tree.join(directory))?;
-        }
-        fs::copy(binary, tree.join("inplay"))?;
-        let checkout = host::workspace();
-        Command::new("cp").arg("-r").arg(checkout.join("xtask/guest")).arg(&tree).run()?;
-        // Tests find their files by the path at which they were built, so the guest mounts this there.
-        let copy = r#"tar -c --exclude=target --exclude=.git . | tar -x -C "$0""#;
-        Command::new("sh").current_dir(checkout).args(["-ec", copy]).arg(tree.join("checkout")).run()?;
-        fs::write(tree.join("checkout-path"), checkout.as_os_str().as_encoded_bytes())?;
-        Ok(Self { tree, steps: Vec::new() })
-    }
-
-    fn add_step(&mut self, name: &str, script: &str) -> Result<()> {
-        fs::write(self.tree.join(format!("steps/{:02}-{name}", self.steps.len())), script)?;
-        self.steps.push(name.into());
-        Ok(())
-    }
-
-    fn add_package(&mut self, binary: &Path) -> Result<()> {
-        for (name, version) in [("old", package::VERSION), ("new", &format!("{}+next", package::VERSION))] {
-            fs::rename(package::build(binary, version, &self.tree)?, self.tree.join(format!("{name}.deb")))?;
-        }
-        let script = fs::read_to_string(self.tree.join("guest/package.sh"))?;
-        for step in script.lines().filter_map(|line| line.strip_prefix("step_")?.strip_suffix("() {")) {
-            self.add_step(step, &format!(". /payload/guest/package.sh\nin_turn step_{step}\n"))?;
-        }
-        Ok(())
-    }
-
-    fn add_test(&mut self, test: &cargo::Executable, args: &[String]) -> Result<()> {
-        fs::copy(&test.path, self.tree.join("tests").join(&test.name))?;
-        let directory = quoted(test.package.to_str().context("the checkout's path is not UTF-8")?);
-        let ignored = if test.name == LINK_TESTS { "--include-ignored" } else { "" };
-        let args = args.iter().map(|arg| quoted(arg)).collect::<Vec<_>>().join(" ");
-        let name = &test.name;
-        self.add_step(
-            name,
-            &format!("cd {directory}\nINPLAY_BIN=/payload/inplay /payload/tests/{name} {ignored} {args}\n"),
-        )
-    }
-}
-
-fn quoted(word: &str) -> String {
-    format!("'{}'", word.replace('\'', r"'\''"))
+/// A name for something that is kept until its `recipe` changes.
+fn named_after(kind: &str, recipe: &[&str]) -> String {
+    let digest = Sha256::digest(recipe.concat());
+    format!("{kind}-{}", digest.iter().take(6).map(|byte| format!("{byte:02x}")).collect::<String>())
 }

@@ -1,0 +1,142 @@
+//! Every variant of the programs passes the verifier on all three hooks, and then judges packets.
+//!
+//! The daemon writes a generation's constants into the programs, and the verifier removes what they rule
+//! out. So each choice of constants is a program of its own, which Linux 6.1 may refuse while it takes the
+//! next one. A new feature is a new row of [`FEATURES`], and a new kind of table a new line of `tables!`.
+//!
+//! Each table meets every combination of features, with no optional field and with all of them. The
+//! optional fields only decide what is put in the key, so each set of them is loaded once, with a table and
+//! features that change from one set to the next. That is hundreds of programs, and new kernels are slow to
+//! verify them: outside `cargo xtask vm`, only the smallest and the largest of each table are loaded.
+
+use std::ops::RangeInclusive;
+
+use inplay::compile::{Compiled, compile};
+use inplay::kernel::{Attachment, FlowTable, Generation, Hook, Options, Verdict};
+use inplay_common::field::{Field, FieldSet};
+use inplay_common::walk::max_moves;
+use inplay_config::policy::Policy;
+use inplay_tests::Packet;
+
+/// A policy has one line of each row. The last of a row needs the most code.
+const FEATURES: &[&[&str]] = &[
+    &["", "accept dport 1 limit 1/s", "accept dport 1 limit 1/s per source"],
+    &["", "drop dport 2 log"],
+    &["", "reject dport 3"],
+    &["", "accept state established"],
+];
+
+/// The fields that go in the key only if the policy examines them: one of each group that goes in together.
+const OPTIONAL_FIELDS: &[Field] = &[
+    Field::Interface,
+    Field::IcmpType,
+    Field::TcpFlags,
+    Field::Vlan,
+    Field::FirstFragment,
+    Field::Ttl,
+    Field::Mac,
+];
+
+/// Rules that give a policy one kind of table.
+struct Table {
+    /// Is called with 0, 1, 2 and so on, until the table is of the kind.
+    rules: fn(u32) -> String,
+    is_of_kind: fn(&Compiled) -> bool,
+}
+
+macro_rules! tables {
+    ($($name:ident: $rules:expr, $is_of_kind:expr;)+) => {
+        const TABLES: &[Table] = &[$($name::TABLE),+];
+        $(mod $name {
+            use super::*;
+
+            pub const TABLE: Table = Table { rules: $rules, is_of_kind: $is_of_kind };
+
+            #[test]
+            fn with_nothing_and_with_everything() {
+                load(&mut compiled(&TABLE, 0), FieldSet::default());
+                load(&mut compiled(&TABLE, combinations() - 1), FieldSet::ALL);
+            }
+
+            #[test]
+            #[ignore = "slow; `cargo xtask vm` runs it"]
+            fn with_every_combination_of_features() {
+                for combination in 0..combinations() {
+                    let mut compiled = compiled(&TABLE, combination);
+                    load(&mut compiled, FieldSet::default());
+                    load(&mut compiled, FieldSet::ALL);
+                }
+            }
+        })+
+    };
+}
+
+// A lookup is laid out in lines of 24 moves, of which a small table keeps 12 or 18.
+tables! {
+    half_a_line: overlapping, |compiled| takes_moves(compiled, 0..=12);
+    three_quarters_of_a_line: |more| overlapping(4 + more), |compiled| takes_moves(compiled, 13..=18);
+    one_line: |more| overlapping(7 + more), |compiled| takes_moves(compiled, 19..=24);
+    several_lines: |more| overlapping(14 + 4 * more), |compiled| takes_moves(compiled, 25..=u32::MAX);
+}
+
+#[test]
+#[ignore = "slow; `cargo xtask vm` runs it"]
+fn every_set_of_optional_fields() {
+    for set in 0..1 << OPTIONAL_FIELDS.len() {
+        let chosen = OPTIONAL_FIELDS.iter().enumerate().filter(|(bit, _)| set >> bit & 1 == 1);
+        let fields = chosen.fold(FieldSet::default(), |fields, (_, field)| fields.with(*field));
+        let table = &TABLES[(set + set / combinations()) % TABLES.len()];
+        load(&mut compiled(table, set % combinations()), fields);
+    }
+}
+
+/// Rules whose ranges overlap in every field of the five-tuple.
+fn overlapping(rules: u32) -> String {
+    let rule = |n: u32| {
+        let addresses = format!("from 10.{n}.0.1-10.{}.0.9 to 10.0.{n}.1-10.0.{}.9", n + 9, n + 7);
+        let action = ["accept", "drop"][n as usize % 2];
+        format!("{action} proto tcp {addresses} sport {}-{} dport {}-{}\n", 99 + n, 999 - n, 77 + n, 777 + n)
+    };
+    (0..rules).map(rule).collect()
+}
+
+fn takes_moves(compiled: &Compiled, moves: RangeInclusive<u32>) -> bool {
+    moves.contains(&max_moves(compiled.table.max_steps()))
+}
+
+fn combinations() -> usize {
+    FEATURES.iter().map(|row| row.len()).product()
+}
+
+/// A policy that accepts UDP port 4 and not port 5. The digits of `combination` choose its features.
+fn compiled(table: &Table, mut combination: usize) -> Compiled {
+    let mut features = String::new();
+    for row in FEATURES {
+        features += &format!("{}\n", row[combination % row.len()]);
+        combination /= row.len();
+    }
+    let attempt = |attempt| {
+        let text = format!("default drop\naccept dport 4\n{}{features}", (table.rules)(attempt));
+        compile(Policy::parse(&text, "variant.rules").unwrap(), &Default::default()).unwrap()
+    };
+    let found = (0..12).map(attempt).find(table.is_of_kind);
+    found.unwrap_or_else(|| panic!("the rules do not make their kind of table beside:\n{features}"))
+}
+
+/// Loads the programs as if the policy examined `fields` too, and runs each.
+fn load(compiled: &mut Compiled, fields: FieldSet) {
+    compiled.fields.0 |= fields.0;
+    let flows = compiled.fields.contains(Field::State).then(|| FlowTable::create(16).unwrap());
+    let variant = format!("fields {:#x} of\n{}", compiled.fields.0, compiled.policy);
+    let mut generation = Generation::load(compiled, &Options::default(), flows.as_ref()).unwrap();
+    // Trial runs arrive on the loopback device.
+    generation.assign(1, &Attachment::ethernet("wan0")).unwrap();
+    let closed = [(Hook::Xdp, Verdict::Drop), (Hook::Ingress, Verdict::Drop), (Hook::Egress, Verdict::Pass)];
+    for (hook, at_a_closed_port) in closed {
+        for (port, expected) in [(4, Verdict::Pass), (5, at_a_closed_port)] {
+            let frame = Packet::udp("192.0.2.1:9", format!("192.0.2.2:{port}")).frame();
+            let run = generation.test_run(hook, &frame).unwrap_or_else(|error| panic!("{error}\n{variant}"));
+            assert_eq!(run.verdict, expected, "port {port} at {hook}, {variant}");
+        }
+    }
+}
