@@ -14,6 +14,10 @@ pub const IPV4_LEN: u32 = 20;
 pub const IPV6_LEN: u32 = 40;
 pub const MAX_TAGS: u32 = 2;
 pub const MAX_EXTENSION_HEADERS: u32 = 8;
+/// The [network offset](Frame::network_offset) of a frame in which the packet cannot be found.
+pub const NOWHERE: u16 = u16::MAX;
+/// The most that the length field of an IP header holds.
+pub(crate) const MAX_LENGTH: u32 = 0xffff;
 
 /// The bytes of a frame, wherever they lie.
 pub trait Frame {
@@ -27,6 +31,12 @@ pub trait Frame {
     #[inline(always)]
     fn is_merged(&self) -> bool {
         false
+    }
+
+    /// Where the packet starts on a [bare](Link::Bare) link. A tunnel may leave an outer header in front.
+    #[inline(always)]
+    fn network_offset(&self) -> u16 {
+        0
     }
 }
 
@@ -58,7 +68,7 @@ impl Frame for Captured<'_> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
     Ethernet,
-    /// No header: the link itself says what the frame holds.
+    /// No header that is read: the link itself says what the frame holds.
     Bare {
         ethertype: u16,
     },
@@ -111,11 +121,15 @@ pub fn parse_into(
         ETHERTYPE_IPV6 => ipv6(frame, size, packet)?,
         _ => return Err(Unjudged::NotIp),
     };
-    let available = size - u32::from(packet.ip_offset);
+    let available = size.wrapping_sub(packet.ip_offset.into());
     let unset = if packet.family == Family::V4 { 0 } else { IPV6_LEN };
-    packet.length = if claimed == unset && frame.is_merged() { available } else { claimed };
-    packet.end = u32::from(packet.ip_offset) + packet.length;
-    if packet.length > available || packet.end < packet.transport_offset.into() {
+    // No wire carries more than the field holds, so such a frame is merged even where nothing says so:
+    // in a capture, or at generic XDP.
+    let is_unmeasured = claimed == unset && (available > MAX_LENGTH || frame.is_merged());
+    let length = if is_unmeasured { available } else { claimed };
+    packet.length = length.min(MAX_LENGTH);
+    packet.end = u32::from(packet.ip_offset).wrapping_add(length);
+    if length > available || packet.end < packet.transport_offset.into() {
         return Err(BAD_IP);
     }
     if packet.family == Family::V6 {
@@ -157,7 +171,10 @@ fn link_layer(
     const CUT: Unjudged = Unjudged::Dropped(DropReason::CutFrame);
     let (mut ethertype, mut offset);
     (ethertype, offset, packet.mac) = match link {
-        Link::Bare { ethertype } => (ethertype, 0, NO_MAC),
+        Link::Bare { ethertype } => match frame.network_offset() {
+            NOWHERE => return Err(Unjudged::Unreadable),
+            offset => (ethertype, offset.into(), NO_MAC),
+        },
         Link::Ethernet => {
             let header: Bytes<8> = read(frame, 6, size, CUT)?;
             (header.u64(0) as u16, ETHERNET_LEN, header.u64(0) >> 16)

@@ -43,18 +43,27 @@ pub struct Shared {
     pub reject_paid_until: Word,
 }
 
-/// A place in the table of devices, which is hashed by interface index.
+/// A place in the table of devices.
+///
+/// A device lives in its [home](Self::home) slot, where the programs find it with one load. If that is
+/// taken it gets any other, and a hash map from interface indices says which.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct LinkSlot(pub u32);
 
 impl LinkSlot {
     pub const COUNT: u32 = 1024;
-    /// How many slots a device may be away from the first that it tries.
+    #[deprecated = "a device can be in any slot"]
     pub const PROBES: u32 = 32;
     /// Stands for all devices that are not in the table.
     pub const UNKNOWN: Self = Self(Self::COUNT);
 
+    #[inline(always)]
+    pub const fn home(ifindex: u32) -> Self {
+        Self::probe(ifindex, 0)
+    }
+
+    /// The slot that comes `attempt` places after the home of `ifindex`.
     #[inline(always)]
     pub const fn probe(ifindex: u32, attempt: u32) -> Self {
         Self(ifindex.wrapping_add(attempt) % Self::COUNT)
@@ -93,10 +102,32 @@ pub struct Device(pub u64);
 impl Device {
     const BARE: u64 = 1 << 32;
     const MERGES_VLANS: u64 = 1 << 33;
+    const ANSWERS_FOR_STATIONS: u64 = 1 << 34;
+    const ANSWERS_FOR_NOBODY: u64 = 1 << 35;
 
     pub const fn new(ifindex: u32, interface: u16, ethernet: bool, merges_vlans: bool) -> Self {
         let flags = if ethernet { 0 } else { Self::BARE } | if merges_vlans { Self::MERGES_VLANS } else { 0 };
         Self(ifindex as u64 | flags | (interface as u64) << 48)
+    }
+
+    pub const fn answering_for(self, whom: AnswersFor) -> Self {
+        let flag = match whom {
+            AnswersFor::Anyone => 0,
+            AnswersFor::Stations => Self::ANSWERS_FOR_STATIONS,
+            AnswersFor::Nobody => Self::ANSWERS_FOR_NOBODY,
+        };
+        Self(self.0 & !(Self::ANSWERS_FOR_STATIONS | Self::ANSWERS_FOR_NOBODY) | flag)
+    }
+
+    #[inline(always)]
+    pub const fn answers_for(self) -> AnswersFor {
+        if self.0 & Self::ANSWERS_FOR_NOBODY != 0 {
+            AnswersFor::Nobody
+        } else if self.0 & Self::ANSWERS_FOR_STATIONS != 0 {
+            AnswersFor::Stations
+        } else {
+            AnswersFor::Anyone
+        }
     }
 
     #[inline(always)]
@@ -120,6 +151,26 @@ impl Device {
     pub const fn merges_vlans(self) -> bool {
         self.0 & Self::MERGES_VLANS != 0
     }
+}
+
+/// In whose name `reject` may answer on a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AnswersFor {
+    /// Whatever arrives is for this host, or on its way through.
+    Anyone,
+    /// Its [`Station`]s. It may overhear frames for others, which get there whatever the verdict.
+    Stations,
+    /// Sending on the link takes a header that the programs cannot write.
+    Nobody,
+}
+
+/// An Ethernet address under which this host takes frames from a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C)]
+pub struct Station {
+    pub ifindex: u32,
+    pub address: [u8; 6],
+    pub reserved: u16,
 }
 
 /// What a rule with `log` sends to the daemon.

@@ -4,6 +4,7 @@ use core::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::counters::Count;
 use crate::field::{Class, Family, Field, FieldSet, State};
+use crate::frame::{IPV6_LEN, MAX_LENGTH};
 use crate::key::Key;
 use crate::machine::settle;
 
@@ -107,7 +108,7 @@ pub struct Packet {
     pub destination: Address,
     /// The source address, or [`NO_MAC`](crate::field::NO_MAC).
     pub mac: u64,
-    /// Of the IP packet; if the kernel has merged several, of the first.
+    /// Of the IP packet, up to 65,535; if the kernel has merged several, of the first.
     pub length: u32,
     /// How many packets the kernel has merged into this one, otherwise one.
     pub segments: u32,
@@ -227,8 +228,8 @@ impl Packet {
     /// The packets and IP bytes that were on the wire.
     #[inline(always)]
     pub fn count(&self) -> Count {
-        let repeated = u64::from(self.segments.wrapping_sub(1)) * u64::from(self.headers_len());
-        Count { packets: self.segments.into(), bytes: u64::from(self.whole_len()) + repeated }
+        let headers = u64::from(self.segments) * u64::from(self.segment_headers_len());
+        Count { packets: self.segments.into(), bytes: u64::from(self.payload_len()) + headers }
     }
 
     /// Makes this the first of the segments that the kernel has merged, each with `payload` bytes after
@@ -240,7 +241,7 @@ impl Packet {
             return;
         };
         self.segments = if segments == 0 { counted.max(1) } else { segments };
-        self.length = self.whole_len().min(self.headers_len().wrapping_add(payload)).min(0xffff);
+        self.length = self.whole_len().min(self.segment_headers_len().wrapping_add(payload)).min(MAX_LENGTH);
     }
 
     /// The length of the IP packet as the frame holds it.
@@ -258,6 +259,17 @@ impl Packet {
     #[inline(always)]
     fn headers_len(&self) -> u32 {
         u32::from(self.transport_offset.wrapping_sub(self.ip_offset)) + u32::from(self.transport_header_len)
+    }
+
+    /// The headers as each segment has them on the wire. BIG TCP keeps the length of a merged IPv6 packet in
+    /// a hop-by-hop header, which exists only inside the kernel.
+    #[inline(always)]
+    fn segment_headers_len(&self) -> u32 {
+        const JUMBO_HEADER: u32 = 8;
+        let has_jumbo_header = self.whole_len() > IPV6_LEN + MAX_LENGTH
+            && self.family == Family::V6
+            && u32::from(self.transport_offset.wrapping_sub(self.ip_offset)) == IPV6_LEN + JUMBO_HEADER;
+        self.headers_len().wrapping_sub(if has_jumbo_header { JUMBO_HEADER } else { 0 })
     }
 
     /// Whether this is an ICMP message that reports on a packet which it quotes, other than a redirect.

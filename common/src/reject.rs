@@ -1,6 +1,6 @@
 //! The answer to a rejected packet: a TCP reset, or else an ICMP port unreachable.
 
-use crate::field::Family;
+use crate::field::{Family, NO_MAC};
 use crate::frame::{ETHERNET_LEN, Frame, IPV4_LEN, IPV6_LEN, MAX_TAGS, TAG_LEN};
 use crate::machine::bounded;
 use crate::packet::tcp::{ACK, FIN, RST, SYN};
@@ -37,7 +37,7 @@ pub fn is_answerable(frame: &impl Frame, packet: &Packet) -> bool {
         && packet.fragment != Fragment::Later
         && is_host(packet.source, packet.family)
         && is_host(packet.destination, packet.family)
-        && (packet.ip_offset == 0 || is_between_stations(frame))
+        && (packet.mac == NO_MAC || is_between_stations(frame))
 }
 
 /// Whether neither Ethernet address is that of a group. This also tells a subnet's broadcast address.
@@ -102,7 +102,8 @@ impl Answer {
             && part(link.wrapping_add(ip), bytes(&self.transport), transport)
     }
 
-    /// Keeps the tags, and swaps the addresses.
+    /// Keeps the tags, and swaps the addresses. What a tunnel left in front of the packet is treated alike,
+    /// and the kernel takes it off again.
     #[inline(always)]
     fn turn_link_header(&mut self, frame: &impl Frame, packet: &Packet) -> Option<()> {
         if packet.ip_offset == 0 {

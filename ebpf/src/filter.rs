@@ -20,10 +20,14 @@ use crate::tally::Tally;
 use crate::{linked, modifiers, read, walk};
 
 /// In place of the value of a decision's leaf.
-const UNDECIDED: u32 = u32::MAX;
+pub const UNDECIDED: u32 = u32::MAX;
 
 #[inline(always)]
 pub fn filter<H: Hook>(hook: H) -> i32 {
+    // It never arrived, and native XDP would not have seen it.
+    if hook.is_looped_back() {
+        return H::PASS;
+    }
     let mut decided = UNDECIDED;
     if let Some((decision, slot, length)) = decide_plain(hook) {
         if decision.is_plain() {
@@ -42,7 +46,7 @@ pub fn filter<H: Hook>(hook: H) -> i32 {
 #[inline(always)]
 fn decide_plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
     let ifindex = hook.ifindex();
-    let slot = LinkSlot::probe(ifindex, 0);
+    let slot = LinkSlot::home(ifindex);
     let device = linked::shared().links[slot.0 as usize].device();
     if device.ifindex() != ifindex || hook.is_merged() {
         return None;
@@ -77,6 +81,7 @@ fn decide_plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
         })
     } else if H::IS_TC
         && let Link::Bare { ethertype } = hook.bare_link()
+        && hook.starts_at_network_header()
     {
         take!(ethertype, 0, vlan, return None)
     } else {

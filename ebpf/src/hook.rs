@@ -1,9 +1,11 @@
 //! What differs between XDP and TC: how a frame is read and rewritten, and how a verdict is spelled.
 
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action, xdp_md};
 use aya_ebpf::helpers::generated as helpers;
-use inplay_common::frame::{Frame, Link};
+use inplay_common::frame::{Frame, Link, NOWHERE};
+use inplay_common::machine::opaque;
 use inplay_common::packet::Packet;
 use inplay_common::plain::Window;
 use inplay_common::reject::Answer;
@@ -29,6 +31,15 @@ pub trait Hook: Frame + Copy {
 
     /// What the frame holds, on a link without headers.
     fn bare_link(self) -> Link;
+
+    /// Whether [`Frame::network_offset`] is zero, which is cheaper to ask.
+    fn starts_at_network_header(self) -> bool;
+
+    /// Whether this is the host's own multicast or broadcast, on its way to the host's own listeners.
+    fn is_looped_back(self) -> bool;
+
+    /// Whether the kernel has already found that the frame is addressed to this host.
+    fn is_for_host(self) -> bool;
 
     /// Tells `packet` about the segments that were merged into it.
     fn split(self, packet: &mut Packet);
@@ -182,6 +193,21 @@ impl Hook for Xdp {
     }
 
     #[inline(always)]
+    fn starts_at_network_header(self) -> bool {
+        true
+    }
+
+    #[inline(always)]
+    fn is_looped_back(self) -> bool {
+        false
+    }
+
+    #[inline(always)]
+    fn is_for_host(self) -> bool {
+        false
+    }
+
+    #[inline(always)]
     fn split(self, _: &mut Packet) {}
 
     #[inline(always)]
@@ -239,6 +265,51 @@ impl Frame for Tc {
     fn is_merged(&self) -> bool {
         skb!(self, gso_size) != 0
     }
+
+    #[inline(always)]
+    fn network_offset(&self) -> u16 {
+        tc_network_offset(self.0) as u16
+    }
+}
+
+/// Values of `pkt_type`.
+const PACKET_HOST: u32 = 0;
+const PACKET_LOOPBACK: u32 = 5;
+
+impl Tc {
+    /// Whether the kernel's network header starts after the first `offset` bytes of the frame.
+    ///
+    /// The kernel does not tell where that header is. But it reads relative to it, and only as far as the
+    /// frame lies together, so a read that would just reach that end from `offset` fails from further on.
+    #[inline(always)]
+    fn has_network_header_after(self, offset: u64) -> bool {
+        let Some(last) = opaque(self.window().size()).checked_sub(offset + 1) else { return false };
+        let mut byte = 0_u8;
+        // SAFETY: the helper checks the offset, and writes only the byte.
+        let result = unsafe {
+            let to = (&raw mut byte).cast();
+            helpers::bpf_skb_load_bytes_relative(self.0.cast(), last as u32, to, 1, BPF_HDR_START_NET)
+        };
+        result != 0
+    }
+}
+
+/// Finds the network header by bisection. If it cannot, it gives `NOWHERE`.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn tc_network_offset(context: *mut __sk_buff) -> u32 {
+    const BITS: u32 = 8;
+    let hook = Tc(context);
+    if hook.starts_at_network_header() {
+        return 0;
+    }
+    let mut offset = 0;
+    for bit in (0..BITS).rev() {
+        offset += opaque(hook.has_network_header_after(offset + (1 << bit) - 1).into()) << bit;
+    }
+    // The helper takes no offset beyond 16 bits.
+    let is_found = offset < (1 << BITS) - 1 && opaque(hook.window().size()) <= 1 << 16;
+    if is_found { offset as u32 } else { NOWHERE.into() }
 }
 
 impl Hook for Tc {
@@ -275,6 +346,21 @@ impl Hook for Tc {
     #[inline(always)]
     fn bare_link(self) -> Link {
         Link::Bare { ethertype: u16::from_be(skb!(self, protocol) as u16) }
+    }
+
+    #[inline(always)]
+    fn starts_at_network_header(self) -> bool {
+        !self.has_network_header_after(0)
+    }
+
+    #[inline(always)]
+    fn is_looped_back(self) -> bool {
+        skb!(self, pkt_type) == PACKET_LOOPBACK
+    }
+
+    #[inline(always)]
+    fn is_for_host(self) -> bool {
+        skb!(self, pkt_type) == PACKET_HOST
     }
 
     #[inline(always)]

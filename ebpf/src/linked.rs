@@ -36,6 +36,8 @@ symbols! {
     ranks: u64 = "RANKS";
     /// A row of counters for each CPU.
     counters: Map = "COUNTERS";
+    /// By interface index, the slot of each device that is not in its home slot, and of each port's master.
+    slots: Map = "SLOTS";
 
     /// Zero if flows are not recorded.
     flow_buckets: u64 = "FLOW_BUCKETS";
@@ -49,6 +51,8 @@ symbols! {
     log: Map = "LOG";
     /// Room for each CPU to compose an answer in.
     answers: Map = "ANSWERS";
+    /// The set of stations that `reject` may answer for.
+    stations: Map = "STATIONS";
 }
 
 /// Whether some rule needs `feature`.

@@ -1,5 +1,5 @@
-//! The programs that run in the kernel: a filter for XDP, the same for TC ingress, and one that records
-//! flows at TC egress.
+//! The programs that run in the kernel: a filter for XDP, the same for TC ingress, one for the ports of a
+//! filtered bridge or bond, and one that records flows at TC egress.
 //!
 //! Functions with an unmangled name are global to the verifier, which checks each once, whatever calls
 //! it. They take integers and pointers only, and must allow for null. The frames of a chain of calls
@@ -16,6 +16,7 @@ mod flows;
 mod hook;
 mod linked;
 mod modifiers;
+mod port;
 mod read;
 mod tally;
 mod walk;
@@ -34,6 +35,11 @@ pub fn inplay_xdp(context: XdpContext) -> u32 {
 #[classifier]
 pub fn inplay_ingress(context: TcContext) -> i32 {
     filter::filter(Tc(context.skb.skb))
+}
+
+#[classifier]
+pub fn inplay_port(context: TcContext) -> i32 {
+    port::filter(Tc(context.skb.skb))
 }
 
 #[classifier]

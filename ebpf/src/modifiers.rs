@@ -10,7 +10,7 @@ use aya_ebpf::helpers::generated as helpers;
 use inplay_common::counters::{DropReason, Event};
 use inplay_common::decision::Decision;
 use inplay_common::field::Family;
-use inplay_common::generation::{Feature, LOG_LIMITS, LogRecord};
+use inplay_common::generation::{AnswersFor, Feature, LOG_LIMITS, LogRecord, Station};
 use inplay_common::limit::{Limiter, Source};
 use inplay_common::machine::Word;
 use inplay_common::packet::Packet;
@@ -18,8 +18,8 @@ use inplay_common::reject::{self, Answer};
 use inplay_common::table::Leaf;
 
 use crate::hook::Hook;
-use crate::linked;
 use crate::tally::Tally;
+use crate::{linked, read};
 
 /// Returns one, and counts the packet, if it is over the limit of the rule at `rank`.
 #[unsafe(no_mangle)]
@@ -111,6 +111,7 @@ pub fn reject(hook: impl Hook, packet: &Packet) -> Option<i32> {
     let shared = linked::shared();
     if !linked::uses(Feature::Reject)
         || !reject::is_answerable(&hook, packet)
+        || !may_speak_for_addressee(hook)
         || !shared.reject_rate.admits(&shared.reject_paid_until, coarse_time(), 1)
     {
         return None;
@@ -119,6 +120,20 @@ pub fn reject(hook: impl Hook, packet: &Packet) -> Option<i32> {
     let answer = unsafe { linked::lookup::<_, Answer>(linked::answers(), &0_u32).as_mut() }?;
     answer.compose(&hook, packet)?;
     hook.answer(packet, answer)
+}
+
+#[inline(always)]
+fn may_speak_for_addressee(hook: impl Hook) -> bool {
+    match read::entry(read::slot(hook)).device().answers_for() {
+        AnswersFor::Anyone => true,
+        AnswersFor::Nobody => false,
+        AnswersFor::Stations => {
+            let mut station = Station { ifindex: hook.ifindex(), address: [0; 6], reserved: 0 };
+            hook.is_for_host()
+                || hook.read(0, &mut station.address)
+                    && !linked::lookup::<_, u8>(linked::stations(), &station).is_null()
+        }
+    }
 }
 
 /// Cheap under a flood, and fine enough for limits whose burst lasts a second.

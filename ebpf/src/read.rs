@@ -1,4 +1,7 @@
 //! Finds out where a frame came from and what it holds.
+//!
+//! The daemon says only whether a device has Ethernet headers. On any other, the frame may start with
+//! whatever a tunnel left there, so the packet is read from where the kernel has its network header.
 
 use inplay_common::counters::DropReason;
 use inplay_common::field::Family;
@@ -15,16 +18,16 @@ use crate::linked;
 #[inline(always)]
 pub fn slot(hook: impl Hook) -> LinkSlot {
     let ifindex = hook.ifindex();
-    let home = LinkSlot::probe(ifindex, 0);
+    let home = LinkSlot::home(ifindex);
     if entry(home).device().ifindex() == ifindex { home } else { LinkSlot(find_slot(ifindex)) }
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn find_slot(ifindex: u32) -> u32 {
-    let mut slots =
-        (1..LinkSlot::PROBES).map(|attempt| LinkSlot::probe(ifindex, opaque(attempt.into()) as u32));
-    slots.find(|slot| entry(*slot).device().ifindex() == ifindex).unwrap_or(LinkSlot::UNKNOWN).0
+    // SAFETY: the map's values are slots, which the daemon replaces and never changes.
+    unsafe { linked::lookup::<_, LinkSlot>(linked::slots(), &ifindex).as_ref() }
+        .map_or(LinkSlot::UNKNOWN.0, |slot| slot.0)
 }
 
 #[inline(always)]
@@ -35,8 +38,17 @@ pub fn entry(slot: LinkSlot) -> &'static LinkEntry {
 
 /// Parses the frame into a `packet` that is empty.
 #[inline(always)]
-pub fn read(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> Result<(), Unjudged> {
-    match hook.call_read(ethernet, packet) {
+pub fn read<H: Hook>(hook: H, ethernet: bool, packet: &mut Packet) -> Result<(), Unjudged> {
+    let mut outcome = hook.call_read(ethernet, packet);
+    // What the stack will take for IP must not pass as something else, though the link has changed its type
+    // and no daemon has said so yet.
+    if H::IS_TC
+        && outcome == NOT_IP
+        && matches!(hook.bare_link(), Link::Bare { ethertype: ETHERTYPE_IPV4 | ETHERTYPE_IPV6 })
+    {
+        outcome = hook.call_read(false, packet);
+    }
+    match outcome {
         PARSED => Ok(()),
         NOT_IP => Err(Unjudged::NotIp),
         // SAFETY: drop reasons are numbered from zero, and `Internal` is the last.
@@ -65,9 +77,12 @@ pub fn read_coded(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> u32 {
     PARSED
 }
 
-/// Reads a plain packet behind at most one tag, without calling a helper.
+/// Reads a plain packet behind at most one tag, in place.
 #[inline(always)]
 pub fn read_plain(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> Option<()> {
+    if !ethernet && !hook.starts_at_network_header() {
+        return None;
+    }
     let (window, tag) = (hook.window(), hook.tag());
     let mut vlan = tag.unwrap_or(0) & 0xfff;
     let (mut ethertype, mut offset) = (window.u16(ETHERNET_LEN - 2)?, ETHERNET_LEN);

@@ -178,10 +178,10 @@ impl Target for Loaded {
         }
         let is_shared = self.settings.flows.shared.iter().any(|name| name.matches(&device.name));
         let info = kernel::DeviceInfo {
-            name: &device.name,
             ethernet: device.has_ethernet,
             hides_tags,
             flow_group: is_shared.then_some(SHARED_UPLINKS),
+            ..kernel::DeviceInfo::ethernet(&device.name)
         };
         self.kernel.assign(device.index.0, &info)?;
         self.assigned.insert(device.index, assignment);

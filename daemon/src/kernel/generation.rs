@@ -1,33 +1,36 @@
 //! One policy in the kernel: its table and counters, and programs that are specialised for it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 use aya::Ebpf;
 use aya::maps::{MapData, MapType};
 use aya::programs::{Program, ProgramError};
 use inplay_common::field::Field;
-use inplay_common::flow::Zone;
-use inplay_common::generation::{self, Device, Feature, LinkSlot, Shared};
+use inplay_common::generation::{self, Feature, Shared, Station};
 use inplay_common::limit::Rate;
 use inplay_common::reject::Answer;
 use inplay_config::policy::Action;
 
+use super::devices::{DeviceInfo, DeviceTable};
 use super::limits::Limits;
 use super::map::{self, Array};
 use super::object::{self, Value};
 use super::{Counters, Error, FlowTable, LinkCounts, Log, Options, root_cause};
 use crate::compile::Compiled;
-use crate::lower::Interfaces;
+use crate::support::hold;
 
 /// Where a program runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Hook {
     Xdp,
     /// The same filter at TC ingress.
     Ingress,
+    /// At TC ingress of a filtered bridge's or bond's port, judges the frames that never reach the master.
+    Port,
     /// Records flows at TC egress.
     Egress,
 }
@@ -37,6 +40,7 @@ impl Hook {
         match self {
             Self::Xdp => "inplay_xdp",
             Self::Ingress => "inplay_ingress",
+            Self::Port => "inplay_port",
             Self::Egress => "inplay_egress",
         }
     }
@@ -47,27 +51,9 @@ impl fmt::Display for Hook {
         formatter.write_str(match self {
             Self::Xdp => "XDP",
             Self::Ingress => "TC ingress",
+            Self::Port => "port",
             Self::Egress => "TC egress",
         })
-    }
-}
-
-/// What the programs need to know about a device that they run on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct DeviceInfo<'a> {
-    /// The name that `in` matches: for a member of a bond, the bond's.
-    pub name: &'a str,
-    /// Whether frames start with an Ethernet header.
-    pub ethernet: bool,
-    /// Whether the device takes VLAN tags off before the filter sees them. Flows then ignore the VLAN.
-    pub hides_tags: bool,
-    /// Interfaces of one group share their flows, on all VLANs.
-    pub flow_group: Option<&'a str>,
-}
-
-impl<'a> DeviceInfo<'a> {
-    pub fn ethernet(name: &'a str) -> Self {
-        Self { name, ethernet: true, hides_tags: false, flow_group: None }
     }
 }
 
@@ -75,7 +61,7 @@ impl<'a> DeviceInfo<'a> {
 pub struct Generation {
     programs: Ebpf,
     counters: Arc<Counters>,
-    interfaces: Interfaces,
+    devices: Mutex<DeviceTable>,
     log: Option<Log>,
     rejects: bool,
     /// The maps that programs which are not verified yet name by descriptor.
@@ -97,7 +83,8 @@ impl Generation {
         let table = create_table(words)?;
         let Limits { count: limiter_count, limiters, limiter_of_rank, sources } = Limits::create(compiled)?;
         let shared = create_shared(ranks, limiter_count, options, flows)?;
-        let counters = Counters::create(shared, limiters, ranks, limiter_count)?;
+        let counters = Arc::new(Counters::create(shared, limiters, ranks, limiter_count)?);
+        let devices = DeviceTable::create(counters.clone(), compiled.lowered.interfaces.clone(), rejects)?;
         let ring = logs.then(|| map::create("log", MapType::RingBuf, 0, 0, Log::BYTES)).transpose()?;
         let answers = rejects
             .then(|| map::create("answers", MapType::PerCpuArray, 4, size_of::<Answer>(), 1))
@@ -133,6 +120,8 @@ impl Generation {
             ("LIMITER_COUNT", Value::Constant(limiter_count.into())),
             ("FLOW_BUCKETS", Value::Constant(flows.map_or(0, |flows| flows.buckets().len() as u64))),
             ("SHARED", Value::Contents(counters.shared.as_fd())),
+            ("SLOTS", Value::Map(Some(devices.slot_map()))),
+            ("STATIONS", Value::Map(devices.station_map())),
             ("COUNTERS", Value::Map(Some(counters.rows.as_fd()))),
             ("LIMITERS", Value::Map(Some(counters.limiters.as_fd()))),
         ];
@@ -142,8 +131,8 @@ impl Generation {
 
         Ok(Self {
             programs,
-            counters: Arc::new(counters),
-            interfaces: compiled.lowered.interfaces.clone(),
+            counters,
+            devices: Mutex::new(devices),
             log: ring.map(Log::new).transpose()?,
             rejects,
             _maps: maps.into_iter().filter_map(|(_, map)| map).chain(table).collect(),
@@ -172,39 +161,22 @@ impl Generation {
 
     /// Tells the programs about a device, before they are attached to it, or that it has changed.
     pub fn assign(&self, ifindex: u32, info: &DeviceInfo) -> Result<(), Error> {
-        let slot = self.slot(ifindex, ifindex).or_else(|| self.slot(ifindex, 0));
-        let slot = slot.ok_or_else(|| Error::TooManyInterfaces(info.name.into()))?;
-        let entry = &self.counters.shared().links[slot.0 as usize];
-        let mut name = [0; 16];
-        name.iter_mut().zip(info.name.bytes()).for_each(|(to, byte)| *to = byte);
-        entry
-            .name
-            .iter()
-            .zip(name.as_chunks().0)
-            .for_each(|(word, bytes)| word.set(u64::from_ne_bytes(*bytes)));
-        entry.zone.set(Zone::of(info.flow_group.unwrap_or(info.name)).0);
-        let merges_vlans = info.hides_tags || info.flow_group.is_some();
-        let device = Device::new(ifindex, self.interfaces.id(info.name).0, info.ethernet, merges_vlans);
-        // Another thread may have taken the slot for another device.
-        let old = entry.device();
-        if [0, ifindex].contains(&old.ifindex()) && entry.device.replace(old.0, device.0) {
-            Ok(())
-        } else {
-            self.assign(ifindex, info)
-        }
+        hold(&self.devices).assign(ifindex, info)
     }
 
     /// Forgets a device, and returns what was counted for it.
     pub fn release(&self, ifindex: u32) -> LinkCounts {
-        let Some(slot) = self.slot(ifindex, ifindex) else { return LinkCounts::default() };
-        self.counters.shared().links[slot.0 as usize].device.set(0);
-        self.counters.take_link(slot)
+        hold(&self.devices).release(ifindex)
     }
 
-    /// The first of the slots for `ifindex` that holds the device `holder`, which is zero if it is free.
-    fn slot(&self, ifindex: u32, holder: u32) -> Option<LinkSlot> {
-        let mut slots = (0..LinkSlot::PROBES).map(|attempt| LinkSlot::probe(ifindex, attempt));
-        slots.find(|slot| self.counters.shared().links[slot.0 as usize].device().ifindex() == holder)
+    /// Tells the [port program](Hook::Port) the master of every port, by their indices.
+    pub fn set_ports(&self, masters: &BTreeMap<u32, u32>) -> Result<(), Error> {
+        hold(&self.devices).set_ports(masters)
+    }
+
+    /// Tells `reject` all the addresses that it may answer for on devices that overhear others.
+    pub fn set_stations(&self, stations: &BTreeSet<Station>) -> Result<(), Error> {
+        hold(&self.devices).set_stations(stations)
     }
 
     pub fn counters(&self) -> Arc<Counters> {

@@ -10,6 +10,7 @@ use memmap2::{MmapOptions, MmapRaw};
 use super::bpf::{self, MapShape};
 use super::{Error, root_cause};
 
+const NO_PREALLOC: u32 = 1;
 const MMAPABLE: u32 = 1 << 10;
 
 /// aya can make a map only of a value size that is known when the daemon is compiled.
@@ -29,7 +30,11 @@ pub(super) fn create(
         key_size: key_size as u32,
         value_size: value_size.try_into().unwrap_or(u32::MAX),
         entries,
-        flags: if kind == MapType::Array { MMAPABLE } else { 0 },
+        flags: match kind {
+            MapType::Array => MMAPABLE,
+            MapType::Hash => NO_PREALLOC,
+            _ => 0,
+        },
     };
     MapData::from_fd(bpf::create_map(name, shape).map_err(failed)?)
         .map_err(|error| failed(root_cause(&error)))

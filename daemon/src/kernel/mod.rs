@@ -5,6 +5,7 @@
 
 pub(crate) mod bpf;
 mod counters;
+mod devices;
 mod flows;
 mod generation;
 mod limits;
@@ -17,11 +18,13 @@ use std::io;
 use std::path::PathBuf;
 
 pub use counters::{Counters, LinkCounts};
+pub use devices::DeviceInfo;
 pub use flows::{Flow, FlowTable, Usage};
-pub use generation::{DeviceInfo, Generation, Hook};
+pub use generation::{Generation, Hook};
 pub use inplay_common::counters::{Count, DropReason, Event};
 pub use inplay_common::flow::{Phase, Zone};
 use inplay_common::flow::{Timer, Timers};
+pub use inplay_common::generation::{AnswersFor, Station};
 use inplay_config::settings::{Settings, Timeouts};
 pub use log::{Log, LogEvent};
 pub use test_run::{Run, Verdict};
@@ -87,7 +90,7 @@ pub enum Error {
     Pin { verb: &'static str, path: PathBuf, cause: io::Error },
     #[error("{} was pinned by a version of inplay with another format", .0.display())]
     Format(PathBuf),
-    #[error("no room for interface {0}: one daemon filters about 1,000")]
+    #[error("no room for interface {0}: one daemon filters at most 1,024")]
     TooManyInterfaces(String),
     #[error("a policy that uses `state` needs a flow table")]
     NoFlowTable,

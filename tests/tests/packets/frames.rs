@@ -217,3 +217,47 @@ fn a_device_is_found_wherever_its_slot_is_and_an_unknown_one_matches_no_name() {
     nameless.generation.release(LOOPBACK);
     nameless.expect(&frame, Pass, &["rule 1"], 40);
 }
+
+#[test]
+fn a_thousand_devices_are_told_apart_whatever_their_indices() {
+    let frame = ssh("192.0.2.1", "192.0.2.9").frame();
+    let mut filter = Filter::new("default accept\ndrop in wan0");
+    filter.generation.release(LOOPBACK);
+    // All have the same home slot as the device that the frame arrives on.
+    for other in 1..1024 {
+        filter.generation.assign(LOOPBACK + other * 1024, &DeviceInfo::ethernet("lan0")).unwrap();
+    }
+    filter.arrive_on(&DeviceInfo::ethernet("wan0"));
+    filter.expect(&frame, Drop, &["rule 1", "dropped"], 40);
+    assert!(filter.generation.assign(2, &DeviceInfo::ethernet("lan1")).is_err());
+    filter.generation.release(LOOPBACK);
+    filter.expect(&frame, Drop, &["unknown_interface"], frame.len());
+}
+
+/// A trial run at TC has its network header after 14 bytes, as a packet from an IPsec tunnel does.
+#[test]
+fn on_a_link_without_ethernet_the_packet_is_read_from_its_network_header() {
+    let mut filter = Filter::new("default accept\ndrop mac 02:00:00:00:00:01\ndrop dport 22");
+    filter.arrive_on(&DeviceInfo { ethernet: false, ..DeviceInfo::ethernet("xfrm0") });
+    for (remote, local) in HOSTS {
+        let packet = ssh(remote, local).macs([2, 0, 0, 0, 0, 1], [0x45, 0, 0, 40, 0, 0]);
+        filter.expect_at(Hook::Ingress, &packet.frame(), Drop, &["rule 2", "dropped"], packet.ip().len());
+    }
+}
+
+#[test]
+fn on_a_port_only_ip_for_link_local_addresses_is_judged_and_as_the_masters() {
+    const MASTER: u32 = 7;
+    let mut filter = Filter::new("default accept\ndrop in br0");
+    filter.generation.release(LOOPBACK);
+    filter.generation.assign(MASTER, &DeviceInfo::ethernet("br0")).unwrap();
+    filter.generation.set_ports(&[(LOOPBACK, MASTER)].into()).unwrap();
+    for (remote, local) in HOSTS {
+        let to = |last| ssh(remote, local).macs([2; 6], [0x01, 0x80, 0xc2, 0, 0, last]);
+        for packet in [to(0), to(0x0e), to(0x0f).vlan(0)] {
+            filter.expect_at(Hook::Port, &packet.frame(), Drop, &["rule 1", "dropped"], packet.ip().len());
+        }
+        filter.expect_at(Hook::Port, &to(0x10).frame(), Pass, &[], 0);
+        filter.expect_at(Hook::Port, &ssh(remote, local).frame(), Pass, &[], 0);
+    }
+}

@@ -1,11 +1,11 @@
 //! The answers that `reject` sends, compared with ones that are built independently.
 
-use inplay::kernel::{Hook, Options, Run, Verdict};
+use inplay::kernel::{AnswersFor, DeviceInfo, Hook, Options, Run, Station, Verdict};
 use inplay_tests::tcp_flags::{ACK, FIN, RST, SYN};
 use inplay_tests::{Packet, tagged};
 use pnet_packet::util;
 
-use crate::filter::{FILTERS, Filter, HOSTS, at};
+use crate::filter::{FILTERS, Filter, HOSTS, LOOPBACK, at};
 
 const SENDER: [u8; 6] = [2, 0, 0, 0, 0, 1];
 const RECEIVER: [u8; 6] = [2, 0, 0, 0, 0, 2];
@@ -134,4 +134,20 @@ fn answers_are_rate_limited() {
         (counters["reject_sent"].packets, counters["reject_suppressed"].packets),
         (answered, 500 - answered)
     );
+}
+
+#[test]
+fn only_frames_for_the_devices_own_stations_are_answered() {
+    let mut filter = Filter::new("default reject");
+    let frame = Packet::udp("192.0.2.1:4000", "192.0.2.9:53").macs(SENDER, RECEIVER).frame();
+    let mut verdicts = |answers_for, ifindex, address| {
+        filter.arrive_on(&DeviceInfo { answers_for, ..DeviceInfo::ethernet("wan0") });
+        filter.generation.set_stations(&[Station { ifindex, address, reserved: 0 }].into()).unwrap();
+        FILTERS.map(|hook| filter.run(hook, &frame).verdict)
+    };
+    assert_eq!(verdicts(AnswersFor::Stations, LOOPBACK, RECEIVER), [Verdict::Reply; 2]);
+    assert_eq!(verdicts(AnswersFor::Stations, LOOPBACK, [2; 6]), [Verdict::Drop; 2]);
+    assert_eq!(verdicts(AnswersFor::Stations, LOOPBACK + 1, RECEIVER), [Verdict::Drop; 2]);
+    assert_eq!(verdicts(AnswersFor::Nobody, LOOPBACK, RECEIVER), [Verdict::Drop; 2]);
+    assert_eq!(verdicts(AnswersFor::Anyone, LOOPBACK, [2; 6]), [Verdict::Reply; 2]);
 }

@@ -84,6 +84,26 @@ fn captures_and_records_larger_than_the_buffer_are_read() {
 }
 
 #[test]
+fn what_big_tcp_merged_is_read_like_any_packet() {
+    let unmeasured = |packet: Packet, length_at: usize, size| {
+        let mut frame = packet.frame();
+        frame[length_at..length_at + 2].fill(0);
+        frame.resize(size, 0);
+        frame
+    };
+    let ipv6 = unmeasured(Packet::tcp("[2001:db8::1]:4000", "[2001:db8::9]:22"), 18, 70_054);
+    let mut jumbogram = [&ipv6[..54], &[6, 0, 0xc2, 4], &70_008_u32.to_be_bytes(), &ipv6[54..]].concat();
+    jumbogram[20] = 0;
+    let frames = [unmeasured(ssh(), 16, 70_000), ipv6, jumbogram, unmeasured(ssh(), 16, 1500)];
+    let policy = b"default drop\naccept proto tcp dport 22 length 65535";
+    let files = directory(&[("p", policy), ("c", &pcap(ETHERNET, 128, &frames))]);
+    let report = inplay_in(&files, &["resolve", "p", "--pcap", "c", "--json"]).json();
+    let verdicts: Vec<_> =
+        report["frames"].as_array().unwrap().iter().map(|frame| &frame["verdict"]).collect();
+    assert_eq!(verdicts, ["accept", "accept", "accept", "drop"]);
+}
+
+#[test]
 fn damaged_captures_end_without_a_panic() {
     let mut rng = Rng::with_seed(3);
     let mut refused = 0;
