@@ -1,26 +1,21 @@
-// Times an XDP program on a varied trace. BPF_PROG_TEST_RUN repeats one frame, so before each tail
-// call this writes the next packet's headers into it. The last pass calls an empty program instead,
-// which gives the cost to subtract.
+// Times an XDP or TC program on a varied trace. BPF_PROG_TEST_RUN repeats one frame, so before each tail
+// call this writes the next packet's headers into it. One test run covers one chunk of the trace, and
+// returns the nanoseconds that the chunk took.
 //
-// The benchmark defines SECTION, PACKETS, CHUNK, PASSES, BLOCK, and the OFFSET, WORDS and STRIDE of
-// a record.
+// The benchmark defines SECTION, CONTEXT, PACKETS, CHUNK, BLOCK, where the CURSOR is, and the OFFSET,
+// WORDS and STRIDE of a record.
 #include <linux/bpf.h>
 #include <bpf/bpf_helpers.h>
 
-#define TOTAL (PASSES * PACKETS)
 #define PER_BLOCK (BLOCK / STRIDE)
 
-struct run {
-	__u64 next;
-	__u64 marks[TOTAL / CHUNK + 1];
+// It lies in the frame, behind the packet, so that runs on several CPUs share nothing.
+struct cursor {
+	__u32 next;
+	__u32 first;
+	__u32 is_floor;
+	__u32 started;
 };
-
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__uint(max_entries, 1);
-	__type(key, __u32);
-	__type(value, struct run);
-} runs SEC(".maps");
 
 struct {
 	__uint(type, BPF_MAP_TYPE_ARRAY);
@@ -37,40 +32,38 @@ struct {
 } targets SEC(".maps");
 
 SEC(SECTION)
-int drive(struct xdp_md *ctx)
+int drive(struct CONTEXT *ctx)
 {
-	__u32 key = 0;
-	struct run *run = bpf_map_lookup_elem(&runs, &key);
-	if (!run)
-		return XDP_ABORTED;
-	__u64 at = run->next;
-	if (at > TOTAL)
-		return XDP_ABORTED;
-	run->next = at == TOTAL ? 0 : at + 1;
-	if (at % CHUNK == 0)
-		run->marks[at / CHUNK] = bpf_ktime_get_ns();
+	void *frame = (void *)(long)ctx->data;
+	struct cursor *cursor = frame + CURSOR;
+	if ((void *)(cursor + 1) > (void *)(long)ctx->data_end)
+		return 0;
+	__u32 at = cursor->next++;
+	if (at == cursor->first)
+		cursor->started = bpf_ktime_get_ns();
+	if (at == cursor->first + CHUNK)
+		return (__u32)bpf_ktime_get_ns() - cursor->started;
 
-	key = at % PACKETS / PER_BLOCK;
+	__u32 key = at / PER_BLOCK;
 	void *block = bpf_map_lookup_elem(&trace, &key);
-	__u64 *frame = (void *)(long)ctx->data + OFFSET;
-	if (!block || (void *)(frame + WORDS) > (void *)(long)ctx->data_end)
-		return XDP_ABORTED;
-	__u64 *record = block + at % PER_BLOCK * STRIDE;
+	if (!block)
+		return 0;
+	__u64 *record = block + at % PER_BLOCK * STRIDE, *headers = frame + OFFSET;
 #pragma unroll
 	for (int word = 0; word < WORDS; word++)
-		frame[word] = record[word];
+		headers[word] = record[word];
 
-	if (at < TOTAL - PACKETS)
-		bpf_tail_call_static(ctx, &targets, 0);
-	else
+	if (cursor->is_floor)
 		bpf_tail_call_static(ctx, &targets, 1);
-	return XDP_ABORTED;
+	else
+		bpf_tail_call_static(ctx, &targets, 0);
+	return 0;
 }
 
 SEC(SECTION)
-int empty(struct xdp_md *ctx)
+int empty(struct CONTEXT *ctx)
 {
-	return XDP_PASS;
+	return 0;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use inplay_common::field::Family;
 use inplay_common::packet::protocol::{SCTP, TCP, UDP};
-use inplay_common::packet::tcp::SYN;
+use inplay_common::packet::tcp::{ACK, SYN};
 
 /// The protocols that a condition on a port can match.
 pub const WITH_PORTS: [u8; 3] = [TCP, UDP, SCTP];
@@ -16,9 +16,14 @@ const TRANSPORT: usize = 20;
 pub struct Packet {
     pub source: u128,
     pub destination: u128,
-    /// Source and destination; zero in a protocol that has none.
+    /// Source and destination; zero in a protocol that has none. In ICMP, the first is the type and code.
     pub ports: [u16; 2],
     pub protocol: u8,
+    /// Only TCP has them.
+    pub flags: u8,
+    pub ttl: u8,
+    /// A position among the interfaces of its work.
+    pub interface: usize,
 }
 
 pub type Mac = [u8; 6];
@@ -81,6 +86,17 @@ pub fn ip(family: Family, address: u128) -> IpAddr {
 }
 
 impl Packet {
+    /// The first packet of a flow, on the first interface.
+    pub fn new(source: u128, destination: u128, protocol: u8, ports: [u16; 2]) -> Self {
+        Self { source, destination, ports, protocol, flags: SYN, ttl: 64, interface: 0 }
+    }
+
+    /// The packets with which the flow of this one begins, and whether each goes the same way.
+    pub fn opening(&self) -> [(bool, Self); 3] {
+        let answer = Self { flags: SYN | ACK, ..self.reply() };
+        [(true, Self { flags: SYN, ..*self }), (false, answer), (true, Self { flags: ACK, ..*self })]
+    }
+
     pub fn reply(self) -> Self {
         let ports = [self.ports[1], self.ports[0]];
         Self { source: self.destination, destination: self.source, ports, ..self }
@@ -93,20 +109,25 @@ impl Packet {
         let length = TRANSPORT as u8;
         match family {
             Family::V4 => {
-                frame.extend([0x45, 0, 0, 20 + length, 0, 0, 0x40, 0, 64, self.protocol, 0, 0]);
+                frame.extend([0x45, 0, 0, 20 + length, 0, 0, 0x40, 0, self.ttl, self.protocol, 0, 0]);
                 frame.extend([self.source, self.destination].iter().flat_map(|a| (*a as u32).to_be_bytes()));
                 let checksum = pnet_packet::util::checksum(&frame[14..], 5);
                 frame[24..26].copy_from_slice(&checksum.to_be_bytes());
             }
             Family::V6 => {
-                frame.extend([0x60, 0, 0, 0, 0, length, self.protocol, 64]);
+                frame.extend([0x60, 0, 0, 0, 0, length, self.protocol, self.ttl]);
                 frame.extend([self.source, self.destination].iter().flat_map(|a| a.to_be_bytes()));
             }
         }
         let mut transport = [0; TRANSPORT];
         transport[..4].copy_from_slice(self.ports.map(u16::to_be_bytes).as_flattened());
         match self.protocol {
-            TCP => transport[12..14].copy_from_slice(&[5 << 4, SYN]),
+            TCP => {
+                // Both ends start at sequence number zero, and send no data.
+                (transport[7], transport[11]) =
+                    ((self.flags & SYN == 0).into(), (self.flags & ACK != 0).into());
+                transport[12..16].copy_from_slice(&[5 << 4, self.flags, 0xff, 0xff]);
+            }
             UDP => transport[5] = length,
             _ => {}
         }

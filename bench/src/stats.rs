@@ -7,9 +7,13 @@ pub fn median(samples: impl IntoIterator<Item = f64>) -> Option<f64> {
     samples.get(samples.len() / 2).copied()
 }
 
+pub fn mean(samples: impl IntoIterator<Item = f64>) -> Option<f64> {
+    let samples: Vec<f64> = samples.into_iter().collect();
+    (!samples.is_empty()).then(|| samples.iter().sum::<f64>() / samples.len() as f64)
+}
+
 pub fn geometric_mean(samples: impl IntoIterator<Item = f64>) -> Option<f64> {
-    let logs: Vec<f64> = samples.into_iter().map(f64::ln).collect();
-    (!logs.is_empty()).then(|| (logs.iter().sum::<f64>() / logs.len() as f64).exp())
+    mean(samples.into_iter().map(f64::ln)).map(f64::exp)
 }
 
 pub fn highest(samples: impl IntoIterator<Item = f64>) -> Option<f64> {

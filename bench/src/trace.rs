@@ -17,7 +17,7 @@ pub const CHUNK: usize = 1 << 9;
 /// How many different packets the trace of the longest paths has.
 const LONGEST: usize = 1 << 12;
 /// The comparisons of rules with packets that a linear scan may make for one trace.
-const SCAN_BUDGET: usize = 1 << 30;
+const SCAN_BUDGET: usize = if cfg!(debug_assertions) { 1 << 23 } else { 1 << 30 };
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kind {
@@ -33,6 +33,7 @@ pub enum Kind {
 
 pub struct Trace {
     pub family: Family,
+    /// Those of one chunk arrive on one interface.
     pub packets: Vec<Packet>,
     pub verdicts: Vec<Verdict>,
     /// The mean steps of inplay's walk.
@@ -54,15 +55,20 @@ impl Trace {
         Ok(Self { family: work.family, packets, verdicts, steps })
     }
 
-    pub fn frames(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.packets.iter().map(|packet| packet.frame(self.family, Macs::ANY))
+    /// A packet for each of as many `flows` as fit, in another order than theirs, all with one verdict.
+    pub fn alike(family: Family, flows: &[Packet], packet: fn(Packet) -> Packet, verdict: Verdict) -> Self {
+        let mut packets = flows.to_vec();
+        Rng::with_seed(0).shuffle(&mut packets);
+        let packets = packets.into_iter().take(PACKETS).map(packet).collect();
+        Self { family, packets, verdicts: vec![verdict; PACKETS], steps: 0.0 }
     }
 
     /// Each packet's [`Record`], one after another.
     pub fn records(&self) -> Vec<u8> {
         let Record { offset, words, stride, .. } = Record::of(self.family);
         let mut records = vec![0; PACKETS * stride];
-        for (record, frame) in records.chunks_mut(stride).zip(self.frames()) {
+        for (record, packet) in records.chunks_mut(stride).zip(&self.packets) {
+            let frame = packet.frame(self.family, Macs::ANY);
             record[..8 * words].copy_from_slice(&frame[offset..][..8 * words]);
         }
         records
@@ -80,14 +86,17 @@ impl Trace {
 fn packets(work: &Work, kind: Kind, inplay: &Inplay) -> Vec<Packet> {
     let random = &mut Rng::with_seed(kind as u64);
     let flood = |random: &mut Rng| Packet {
-        destination: work.point(random).destination,
+        destination: work.point(0, random).destination,
         ..Rule::any(work.family).point(random)
     };
     match kind {
-        Kind::Uniform => (0..PACKETS).map(|_| work.point(random)).collect(),
+        Kind::Uniform => {
+            let bursts: Vec<_> = (0..PACKETS / CHUNK).map(|_| work.interface(random)).collect();
+            (0..PACKETS).map(|at| work.point(bursts[at / CHUNK], random)).collect()
+        }
         Kind::Flood => (0..PACKETS).map(|_| flood(random)).collect(),
         Kind::Skewed => {
-            let flows: Vec<_> = (0..PACKETS).map(|_| work.point(random)).collect();
+            let flows: Vec<_> = (0..PACKETS).map(|_| work.point(0, random)).collect();
             // A rank that is uniform in its logarithm has a frequency of 1/rank.
             (0..PACKETS).map(|_| flows[(PACKETS as f64).powf(random.f64()) as usize - 1]).collect()
         }
@@ -95,8 +104,8 @@ fn packets(work: &Work, kind: Kind, inplay: &Inplay) -> Vec<Packet> {
             // A packet between two rules passes the first tests of both, and so tends to go far.
             let mut candidate = |at: usize| match at % 4 {
                 0 => flood(random),
-                1 => Packet { source: work.point(random).source, ..work.point(random) },
-                _ => work.point(random),
+                1 => Packet { source: work.point(0, random).source, ..work.point(0, random) },
+                _ => work.point(0, random),
             };
             let mut longest: Vec<_> = (0..4 * PACKETS).map(&mut candidate).collect();
             longest.sort_by_cached_key(|packet| std::cmp::Reverse(inplay.walk(packet).1));

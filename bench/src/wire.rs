@@ -1,6 +1,6 @@
 //! Real frames over veth, between sealed hosts.
 //!
-//! A receiver owns every address, and counts and discards what reaches it before routing. A frame's
+//! A receiver owns every address, and counts and discards what its filters accept. A frame's
 //! source MAC says whether it should get that far, so two counters check every verdict.
 
 use std::io;
@@ -13,7 +13,8 @@ use socket2::{Domain, Socket, Type};
 
 use crate::packet::{Mac, Macs};
 use crate::tools::{Package, install, output};
-use crate::trace::Trace;
+use crate::trace::{CHUNK, Trace};
+use crate::work::{Chain, only_interface};
 
 pub const NFTABLES: Package = Package("nftables", "/usr/sbin/nft");
 /// The frames of one system call.
@@ -74,16 +75,49 @@ impl Sender {
     }
 }
 
+/// How far packets get in a host, if its filters accept them.
+#[derive(Clone, Copy, PartialEq)]
+pub enum End {
+    BeforeRouting,
+    /// Past the filters of a chain, but not so far that conntrack keeps their flows.
+    After(Chain),
+}
+
+impl From<Chain> for End {
+    fn from(chain: Chain) -> Self {
+        Self::After(chain)
+    }
+}
+
 /// Makes `host` the owner of all addresses, and the end of every packet that its filters accept.
 pub fn make_sink(host: &Netns, counted: &[Mac]) -> Result<()> {
-    install(&[NFTABLES])?;
+    own_all_addresses(host);
+    end_traffic(host, End::BeforeRouting, counted)
+}
+
+fn own_all_addresses(host: &Netns) {
     host.ip("-4 route add local default dev lo");
     host.ip("-6 route add local default dev lo");
+}
+
+fn end_traffic(host: &Netns, end: End, counted: &[Mac]) -> Result<()> {
+    install(&[NFTABLES])?;
     let rule = |mac: &Mac| format!("ether saddr {} counter drop;", mac_text(*mac));
     let rules: String = counted.iter().map(rule).collect();
-    let chain =
-        format!("chain sink {{ type filter hook prerouting priority mangle; policy drop; {rules} }};");
-    output(host.command("nft").arg(format!("table inet sink {{ {chain} }}"))).map(drop)
+    let chain = |name: &str, hook: &str, priority: &str, rules: &str| {
+        format!("chain {name} {{ type filter hook {hook} priority {priority}; policy drop; {rules} }};")
+    };
+    let last = |[counted, other]: [&str; 2]| {
+        let ends = chain("sink", counted, "1000000", &rules) + &chain("other", other, "1000000", "");
+        ends + &chain("silence", "output", "-1000000", "")
+    };
+    let chains = match end {
+        End::BeforeRouting => chain("sink", "prerouting", "mangle", &rules),
+        End::After(Chain::Input) => last(["input", "forward"]),
+        End::After(Chain::Forward) => last(["forward", "input"]),
+    };
+    let script = format!("table inet sink; delete table inet sink; table inet sink {{ {chains} }}");
+    output(host.command("nft").arg(script)).map(drop)
 }
 
 /// How many packets have reached a sink, from each of its counted MACs.
@@ -113,39 +147,70 @@ pub struct Batch {
 /// A sender joined to a host on which a filter can be put.
 pub struct Wire {
     pub host: Netns,
-    sender: Sender,
-    frames: Vec<Vec<u8>>,
+    end: End,
+    /// By interface: its sender, and the host's address on it.
+    links: Vec<(Sender, Mac)>,
+    /// The frames of each system call, with their interface.
+    batches: Vec<(usize, Vec<Vec<u8>>)>,
     next: usize,
     /// How many of the frames sent so far should have been accepted.
     wanted: u64,
 }
 
 impl Wire {
-    /// The receiving end.
-    pub const INTERFACE: &str = "eth0";
-
     pub fn new() -> Result<Self> {
+        Self::to(End::BeforeRouting, &only_interface())
+    }
+
+    pub fn to(end: End, interfaces: &[String]) -> Result<Self> {
         let (source, host) = (Netns::quiet(), Netns::new());
-        veth((&source, "out"), (&host, Self::INTERFACE));
-        make_sink(&host, &[WANTED, UNWANTED])?;
-        Ok(Self { sender: Sender::new(&source, "out")?, host, frames: Vec::new(), next: 0, wanted: 0 })
+        let link = |(at, name): (usize, &String)| {
+            veth((&source, &format!("out{at}")), (&host, name));
+            Ok((Sender::new(&source, &format!("out{at}"))?, host.mac(name)))
+        };
+        let links = interfaces.iter().enumerate().map(link).collect::<Result<_>>()?;
+        for name in ["accept_local", "route_localnet"] {
+            host.sysctl(&format!("net.ipv4.conf.all.{name}"), "1");
+        }
+        host.sysctl("net.netfilter.nf_conntrack_checksum", "0");
+        if end == End::After(Chain::Forward) {
+            make_sink(&source, &[])?;
+            veth((&source, "back"), (&host, "onward"));
+            for family in [4, 6] {
+                host.sysctl(&format!("net.ipv{family}.conf.all.forwarding"), "1");
+                host.ip(&format!("-{family} route add default dev onward"));
+            }
+        } else {
+            own_all_addresses(&host);
+        }
+        let wire = Self { host, end, links, batches: Vec::new(), next: 0, wanted: 0 };
+        wire.end_traffic().map(|()| wire)
+    }
+
+    /// Puts the chain that counts and discards packets in place, afresh.
+    pub fn end_traffic(&self) -> Result<()> {
+        end_traffic(&self.host, self.end, &[WANTED, UNWANTED])
     }
 
     pub fn load(&mut self, trace: &Trace) {
-        let to = self.host.mac(Self::INTERFACE);
-        let frames = trace.packets.iter().zip(&trace.verdicts).map(|(packet, verdict)| {
-            packet.frame(trace.family, Macs { to, from: if verdict.accepts { WANTED } else { UNWANTED } })
-        });
-        (self.frames, self.next) = (frames.collect(), 0);
+        let batches =
+            trace.packets.chunks(BATCH).zip(trace.verdicts.chunks(BATCH)).map(|(packets, verdicts)| {
+                let frames = packets.iter().zip(verdicts).map(|(packet, verdict)| {
+                    let from = if verdict.accepts { WANTED } else { UNWANTED };
+                    packet.frame(trace.family, Macs { to: self.links[packet.interface].1, from })
+                });
+                (packets[0].interface, frames.collect())
+            });
+        (self.batches, self.next) = (batches.collect(), 0);
     }
 
-    /// Sends the next part of the trace.
+    /// Sends another part of the trace, from another chunk than the last.
     pub fn batch(&mut self) -> Result<Batch> {
-        let frames = &self.frames[self.next..][..BATCH];
+        let (interface, frames) = &self.batches[self.next];
         let wanted = frames.iter().filter(|frame| frame[6..12] == WANTED).count();
         self.wanted += wanted as u64;
-        self.next = (self.next + BATCH) % self.frames.len();
-        Ok(Batch { ns: self.sender.send(frames)?, wanted: wanted as f64 / BATCH as f64 })
+        self.next = (self.next + CHUNK / BATCH + 1) % self.batches.len();
+        Ok(Batch { ns: self.links[*interface].0.send(frames)?, wanted: wanted as f64 / BATCH as f64 })
     }
 
     /// Fails unless exactly the packets that should be accepted have come through.

@@ -3,6 +3,7 @@
 //! Whatever cannot be set up panics with the reason, so a test that cannot run fails.
 
 mod daemon;
+mod dump;
 mod frame;
 mod link;
 mod netns;
@@ -10,6 +11,7 @@ mod process;
 pub mod router;
 
 pub use daemon::{Daemon, binary, inplay};
+pub use dump::repaired_dump;
 pub use frame::{Packet, ethernet, tagged, tcp_flags};
 pub use link::{PacketSocket, Tun, veth};
 pub use netns::Netns;

@@ -78,7 +78,7 @@ pub struct Loader<'a> {
 }
 
 impl Loader<'_> {
-    fn run(&self, command: &[&str], script: &str) -> Result<()> {
+    pub fn run(&self, command: &[&str], script: &str) -> Result<()> {
         let script = self.scratch.write("netfilter", script)?;
         let loaded = output(self.host.command("timeout").arg(SECONDS).args(command).arg(script));
         loaded.map(drop).with_context(|| format!("it failed to load, or took more than {SECONDS} s"))
@@ -154,7 +154,7 @@ impl Blocked {
                     .filter_map(|rule| Some((rule.protocol?, *rule.ports[1].start())))
                     .collect(),
             }),
-            Rules::Imported(_) => bail!("sets cannot express these rules"),
+            Rules::Firewall(_) => bail!("sets cannot express these rules"),
         }
     }
 

@@ -9,40 +9,22 @@ use inplay_common::field::Family;
 use inplay_common::packet::protocol::TCP;
 use inplay_tests::Netns;
 
-use super::driver::{Buffers, Driver, load_xdp};
-use super::{Column, Engine, Samples, bpf};
+use super::Column;
+use super::bpf::Hook;
+use super::devices::Devices;
+use super::driver::{Driven, load_object, load_program};
 use crate::packet::{Record, address_bits, ether_type, ip};
-use crate::tools::{Cpu, Package, Scratch, install, output};
-use crate::trace::Trace;
-use crate::work::List;
+use crate::tools::{Package, Scratch, install, output};
 use crate::work::rule::RuleSet;
+use crate::work::{List, only_interface};
 
-pub struct XdpPeer {
-    column: Column,
-    program: OwnedFd,
-    driver: Driver,
-}
-
-impl XdpPeer {
-    fn new(column: Column, program: OwnedFd, family: Family, scratch: &Scratch) -> Result<Self> {
-        Ok(Self { driver: Driver::new(program.as_fd(), Buffers::One, family, scratch)?, column, program })
-    }
-}
-
-impl Engine for XdpPeer {
-    fn load(&mut self, trace: &Trace) -> Result<()> {
-        let passes = trace.frames().map(|frame| bpf::passes(self.program.as_fd(), &frame, 1));
-        trace.check(passes).with_context(|| self.column.title())?;
-        self.driver.load(trace)
-    }
-
-    fn round(&mut self, cpu: Cpu) -> Result<Samples> {
-        self.driver.round(self.column, cpu)
-    }
+fn driven(column: Column, program: &OwnedFd, family: Family, scratch: &Scratch) -> Result<Driven> {
+    let devices = Devices::new(&only_interface(), scratch)?;
+    Driven::new(column, (Hook::Xdp, program.as_fd()), family, &devices, scratch)
 }
 
 /// Sets up xdp-filter with its own command, for rules that each drop one host or one port.
-pub fn xdp_filter(set: &RuleSet, scratch: &Scratch) -> Result<XdpPeer> {
+pub fn xdp_filter(set: &RuleSet, scratch: &Scratch) -> Result<Driven> {
     install(&[Package("xdp-tools", "/usr/sbin/xdp-filter")])?;
     let host = Netns::quiet();
     host.ip("link add eth0 type veth peer name eth1");
@@ -62,10 +44,10 @@ pub fn xdp_filter(set: &RuleSet, scratch: &Scratch) -> Result<XdpPeer> {
     let id = link[0]["xdp"]["prog"]["id"].as_u64().context("xdp-filter attached nothing")?;
     let program = aya::programs::loaded_programs().flatten().find(|program| u64::from(program.id()) == id);
     let program = program.context("xdp-filter's program is gone")?.fd()?.as_fd().try_clone_to_owned()?;
-    XdpPeer::new(Column::XdpFilter, program, set.family, scratch)
+    driven(Column::XdpFilter, &program, set.family, scratch)
 }
 
-pub fn lpm(list: &List, family: Family, scratch: &Scratch) -> Result<XdpPeer> {
+pub fn lpm(list: &List, family: Family, scratch: &Scratch) -> Result<Driven> {
     fn fill<A: Pod>(object: &mut Ebpf, list: &List, bytes: impl Fn(u128) -> A) -> Result<()> {
         let mut trie = LpmTrie::<_, A, u8>::try_from(object.map_mut("listed").context("there is no trie")?)?;
         for prefix in &list.prefixes {
@@ -74,7 +56,7 @@ pub fn lpm(list: &List, family: Family, scratch: &Scratch) -> Result<XdpPeer> {
         Ok(())
     }
     let record = Record::of(family);
-    let mut object = Ebpf::load(&scratch.bpf_object(
+    let mut object = load_object(&scratch.bpf_object(
         include_str!("../../c/lpm.bpf.c"),
         &[
             ("ETHERTYPE", &ether_type(family)),
@@ -86,5 +68,5 @@ pub fn lpm(list: &List, family: Family, scratch: &Scratch) -> Result<XdpPeer> {
         Family::V4 => fill(&mut object, list, |address| (address as u32).to_be_bytes())?,
         Family::V6 => fill(&mut object, list, u128::to_be_bytes)?,
     }
-    XdpPeer::new(Column::Lpm, load_xdp(&mut object, "filter")?, family, scratch)
+    driven(Column::Lpm, &load_program(&mut object, "filter")?, family, scratch)
 }

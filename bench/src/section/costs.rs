@@ -4,7 +4,7 @@ use clap::ValueEnum;
 use inplay_common::table::MAX_STEPS;
 
 use crate::chart::{Chart, Scale, Series};
-use crate::engine::{Build, Column, Samples};
+use crate::engine::{Build, Column, Samples, cost};
 use crate::report::Goal::{AtLeast, AtMost};
 use crate::report::{Report, Table, cell, count, figure};
 use crate::stats::{geometric_mean, highest, median};
@@ -24,8 +24,7 @@ pub struct Measured {
 impl Measured {
     fn ns(&self, kind: Kind, column: Column) -> Option<f64> {
         let (_, costs) = self.costs.iter().find(|costs| costs.0 == kind)?;
-        // What is left of a cheap engine once its floor is subtracted can be lost in the noise.
-        costs.iter().find(|cost| cost.0 == column).map(|cost| cost.1.max(0.1))
+        cost(costs, column)
     }
 
     /// inplay's time as a share of a peer's.
@@ -59,6 +58,9 @@ pub fn summarise(all: &[Measured], report: &mut Report) {
 
 fn targets(all: &[Measured], report: &mut Report) {
     let shares = |size, peer| classbench(all, size).filter_map(move |set| set.share(Kind::Uniform, peer));
+    let release = || shares(None, Column::Release);
+    report.target("ClassBench: inplay ÷ release, geometric mean", AtMost(0.7), geometric_mean(release()));
+    report.target("ClassBench: inplay ÷ release, worst set", AtMost(1.0), highest(release()));
     let mean = geometric_mean(shares(None, Column::Acl));
     report.target("ClassBench: inplay ÷ rte_acl, geometric mean", AtMost(0.5), mean);
     report.target("The same, against the further aim", AtMost(0.25), mean);
@@ -83,10 +85,7 @@ fn targets(all: &[Measured], report: &mut Report) {
     let million = |set: &&Measured| magnitude(set.size) >= 1_000_000 && !set.name.ends_with(IPV6_SUFFIX);
     let lpm = worst(&mut all.iter().filter(million), Column::Lpm);
     report.target("A million prefixes: inplay ÷ LPM trie, worst IPv4 trace", AtMost(0.5), lpm);
-    let twins = all.iter().filter(|set| set.group == Group::Ipv6).filter_map(|twin| {
-        let original = all.iter().find(|set| Some(&*set.name) == twin.name.strip_suffix(IPV6_SUFFIX))?;
-        Some(twin.ns(Kind::Uniform, Column::Inplay)? / original.ns(Kind::Uniform, Column::Inplay)?)
-    });
+    let twins = all.iter().filter_map(|set| set.share(Kind::Uniform, Column::Ipv4));
     report.target("IPv6 ÷ IPv4 on the same rules, geometric mean", AtMost(1.5), geometric_mean(twins));
     let steps = highest(all.iter().map(|set| set.max_steps.into()));
     report.target("Steps of the longest lookup, against the fixed ceiling", AtMost(MAX_STEPS.into()), steps);
@@ -102,17 +101,19 @@ fn name(kind: Kind) -> String {
 }
 
 fn by_trace(all: &[Measured]) -> Table {
-    let columns = [Column::Inplay, Column::Acl, Column::AclBatched, Column::NftChain, Column::IptablesChain];
-    let header = ["Rules", "Trace"].into_iter().chain(columns.map(Column::title)).chain(["inplay ÷ rte_acl"]);
+    use Column::{Acl, AclBatched, Inplay, IptablesChain, NftChain, Release};
+    let columns = [Inplay, Release, Acl, AclBatched, NftChain, IptablesChain];
+    let header =
+        ["Rules", "Trace"].into_iter().chain(columns.map(Column::title)).chain(["÷ release", "÷ rte_acl"]);
     let mut table = Table::new("ClassBench: ns a packet, geometric mean of the sets", header);
     for size in sizes(all) {
         for &kind in Kind::value_variants() {
             let mean =
                 |column| geometric_mean(classbench(all, Some(size)).filter_map(|set| set.ns(kind, column)));
             let share =
-                geometric_mean(classbench(all, Some(size)).filter_map(|set| set.share(kind, Column::Acl)));
+                |peer| geometric_mean(classbench(all, Some(size)).filter_map(|set| set.share(kind, peer)));
             if mean(Column::Inplay).is_some() {
-                let figures = columns.map(mean).into_iter().chain([share]).map(cell);
+                let figures = columns.map(mean).into_iter().chain([Release, Acl].map(share)).map(cell);
                 table.row([count(size as u128), name(kind)].into_iter().chain(figures));
             }
         }
@@ -121,22 +122,23 @@ fn by_trace(all: &[Measured]) -> Table {
 }
 
 fn by_set(all: &[Measured]) -> Table {
-    let columns = [Column::Inplay, Column::Acl, Column::AclBatched, Column::NftChain];
+    let columns = [Column::Inplay, Column::Release, Column::Acl, Column::AclBatched, Column::NftChain];
     let header = ["Set", "Rules"].into_iter().chain(columns.map(Column::title));
-    let header = header.chain(["inplay ÷ rte_acl", "inplay, worst trace"]);
+    let header = header.chain(["÷ release", "÷ rte_acl", "÷ in IPv4", "inplay, worst trace"]);
     let mut table = Table::new("Each rule set: ns a packet on the uniform trace", header);
     for set in all.iter().filter(|set| ![Group::Small, Group::Lists].contains(&set.group)) {
         let worst = highest(set.costs.iter().filter_map(|(kind, _)| set.ns(*kind, Column::Inplay)));
         let figures = columns.map(|column| set.ns(Kind::Uniform, column)).into_iter();
-        let figures = figures.chain([set.share(Kind::Uniform, Column::Acl), worst]).map(cell);
+        let shares = [Column::Release, Column::Acl, Column::Ipv4].map(|peer| set.share(Kind::Uniform, peer));
+        let figures = figures.chain(shares).chain([worst]).map(cell);
         table.row([set.name.clone(), count(set.size as u128)].into_iter().chain(figures));
     }
     table
 }
 
 fn sets_and_small(all: &[Measured]) -> Table {
-    use Column::{Acl, Floor, Inplay, Ipset, IptablesChain, Lpm, NftChain, NftSet, XdpFilter};
-    let columns = [Inplay, XdpFilter, Lpm, Acl, NftSet, Ipset, NftChain, IptablesChain];
+    use Column::{Acl, Floor, Inplay, Ipset, IptablesChain, Lpm, NftChain, NftSet, Release, XdpFilter};
+    let columns = [Inplay, Release, XdpFilter, Lpm, Acl, NftSet, Ipset, NftChain, IptablesChain];
     let floor =
         median(all.iter().flat_map(|set| set.costs.iter().filter_map(|(kind, _)| set.ns(*kind, Floor))));
     let title = format!("Ten rules and address lists: ns a packet above the floor of {} ns", cell(floor));

@@ -37,6 +37,15 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         anyhow::Ok((magnitude(work.size), cost))
     };
 
+    // The firewall with the most rules, and one of the usual size.
+    let firewalls = bench.entries.iter().filter(|entry| entry.group() == Group::Firewalls);
+    let mut firewalls: Vec<_> =
+        firewalls.filter_map(|entry| entry.load(&bench.scratch).ok()?.pop()).collect();
+    firewalls.sort_by_key(|work| work.size);
+    let firewalls = firewalls.iter().skip(firewalls.len() / 2).take(1).chain(firewalls.iter().skip(1).last());
+    let seconds = firewalls.map(|work| Ok(measure(work)?.1.seconds)).collect::<Result<Vec<_>>>()?;
+    report.target("The largest real firewall: seconds to reload", AtMost(0.3), highest(seconds));
+
     let mut works = bench.representatives()?;
     let lists = bench.entries.iter().filter(|entry| entry.group() == Group::Lists);
     let lists = lists.map(|entry| entry.load(&bench.scratch)).collect::<Result<Vec<_>>>()?;

@@ -7,15 +7,16 @@ use inplay_common::field::Family;
 use inplay_tests::{Daemon, Netns, veth};
 
 use super::Bench;
-use super::state::{FLOWS, STATEFUL, outgoing};
 use crate::engine::netfilter::{Loader, nft_chain};
 use crate::engine::{Inplay, Peer};
 use crate::packet::{Macs, Packet};
+use crate::report::Goal::AtMost;
 use crate::report::{Report, Table, cell, count};
 use crate::stats::median;
 use crate::trace::{Kind, Trace};
 use crate::wire::{Sender, Wire, mac_text, make_sink, round, sunk};
-use crate::work::{Rules, Work};
+use crate::work::flows::{FLOWS, Mix, STATEFUL, outgoing};
+use crate::work::{Group, Rules, Work};
 
 const CONNTRACK: &str = r#"table inet bench { chain forward {
     type filter hook forward priority filter; policy drop;
@@ -58,9 +59,20 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     for work in bench.representatives()? {
         row(format!("filtering, {}", work.name), filtering(bench, &work, filters)?);
     }
-    row(format!("forwarding {} flows, with state", count(FLOWS as u128)), forwarding(bench, filters)?);
+    if bench.entries.iter().any(|entry| entry.group() == Group::Flows) {
+        let samples = forwarding(bench, filters)?;
+        let what = "Forwarding 100,000 flows: inplay's better mode ÷ nftables with conntrack";
+        report.target(what, AtMost(0.85), better_share(&samples));
+        row(format!("forwarding {} flows, with state", count(FLOWS as u128)), samples);
+    }
     report.table(table);
     Ok(())
+}
+
+/// The time of the faster of inplay's modes, as a share of that of nftables.
+fn better_share(samples: &[Vec<f64>]) -> Option<f64> {
+    let time = |filter: Filter| median(samples.get(filter as usize)?.iter().copied());
+    Some(time(Filter::Xdp)?.min(time(Filter::Tc)?) / time(Filter::Nftables)?)
 }
 
 /// For each filter, samples of the nanoseconds a packet.
@@ -73,7 +85,7 @@ fn filtering(bench: &Bench, work: &Work, filters: &[Filter]) -> Result<Vec<Vec<f
         let mut wire = Wire::new()?;
         wire.load(&trace);
         let loader = Loader { host: &wire.host, family: work.family, scratch: &bench.scratch };
-        wires.push((filter.start(&loader, Wire::INTERFACE, &policy, &nft)?, wire));
+        wires.push((filter.start(&loader, &work.interfaces[0], &policy, &nft)?, wire));
     }
     let mut samples = vec![Vec::new(); filters.len()];
     bench.cpus[0].run(|| {
@@ -118,7 +130,7 @@ impl Side {
 /// Every flow sends a packet out and gets one back, in each round. The first round opens the flows.
 fn forwarding(bench: &Bench, filters: &[Filter]) -> Result<Vec<Vec<f64>>> {
     const BATCH: usize = 250;
-    let (flows, strangers) = (outgoing(Family::V4, 1), outgoing(Family::V4, 2));
+    let [flows, strangers] = [1, 2].map(|seed| outgoing(Family::V4, Mix::Udp, FLOWS, seed));
     let mut gateways = Vec::new();
     for filter in filters {
         let host = Netns::quiet();

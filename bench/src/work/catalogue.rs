@@ -6,7 +6,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use flate2::read::MultiGzDecoder;
+use inplay_common::field::Family;
 
+use super::Format;
+use super::flows::FLOWS;
 use super::generate::Style;
 use super::rule::Prefix;
 
@@ -15,8 +18,9 @@ pub enum Group {
     Small,
     ClassBench,
     Ipv6,
-    Imported,
     Lists,
+    Firewalls,
+    Flows,
 }
 
 #[derive(Clone, Debug)]
@@ -25,9 +29,11 @@ pub enum Source {
     Generated(Style, usize),
     ClassBench(PathBuf),
     Ipv6(Box<Self>),
-    Iptables(PathBuf),
+    Firewall(PathBuf, Format),
     List(PathBuf),
     GeneratedList(usize),
+    /// This many flows, under a policy that accepts their replies.
+    Flows(Family, usize),
 }
 
 /// A rule set that has not been read yet.
@@ -46,7 +52,8 @@ impl Entry {
             Source::TenRules => Group::Small,
             Source::Generated(..) | Source::ClassBench(_) => Group::ClassBench,
             Source::Ipv6(_) => Group::Ipv6,
-            Source::Iptables(_) => Group::Imported,
+            Source::Firewall(..) => Group::Firewalls,
+            Source::Flows(..) => Group::Flows,
             Source::List(_) | Source::GeneratedList(_) => Group::Lists,
         }
     }
@@ -66,7 +73,6 @@ pub fn catalogue(folder: Option<&Path>, words: &[String]) -> Result<Vec<Entry>> 
     if let Some(folder) = folder {
         find(folder, 1, &mut entries)?;
         ensure!(!entries.is_empty(), "{} holds no rule set or address list", folder.display());
-        keep_largest_dump(&mut entries);
     }
     let mut add_if_missing = |made: Vec<Entry>| {
         if !entries.iter().any(|entry| entry.group() == made[0].group()) {
@@ -82,6 +88,11 @@ pub fn catalogue(folder: Option<&Path>, words: &[String]) -> Result<Vec<Entry>> 
     add_if_missing(generated.collect());
     add_if_missing(vec![Entry { name: "ten_rules".into(), source: Source::TenRules }]);
     add_if_missing(vec![Entry { name: "made_prefixes".into(), source: Source::GeneratedList(1_000_000) }]);
+    let flows = [("100k", Family::V4, FLOWS), ("100k-v6", Family::V6, FLOWS), ("1m", Family::V4, 10 * FLOWS)];
+    entries.extend(flows.map(|(name, family, count)| Entry {
+        name: format!("flows-{name}"),
+        source: Source::Flows(family, count),
+    }));
 
     // The first set of each kind and size gets a twin: acl1_10k does, acl2_10k does not.
     let mut twins: Vec<(String, Entry)> = Vec::new();
@@ -94,7 +105,8 @@ pub fn catalogue(folder: Option<&Path>, words: &[String]) -> Result<Vec<Entry>> 
         }
     }
     entries.extend(twins.into_iter().map(|twin| twin.1));
-    entries.sort_by_key(|entry| (entry.group(), entry.name.matches('0').count()));
+    let zeros = |entry: &Entry| (entry.group() < Group::Firewalls).then(|| entry.name.matches('0').count());
+    entries.sort_by_key(|entry| (entry.group(), zeros(entry)));
 
     for word in words {
         ensure!(entries.iter().any(|entry| entry.is_named_by(word)), "no rule set is named by {word:?}");
@@ -115,7 +127,10 @@ fn find(folder: &Path, depth: usize, entries: &mut Vec<Entry>) -> Result<()> {
                 recognise(&path).with_context(|| format!("cannot read {}", path.display()))?
         {
             let name = path.file_prefix().unwrap_or_default().to_string_lossy();
-            let name = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
+            let mut name = name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_");
+            if entries.iter().any(|entry| entry.name == name) {
+                name = format!("{name}-{}", path.extension().unwrap_or_default().to_string_lossy());
+            }
             entries.push(Entry { name, source });
         }
     }
@@ -129,20 +144,18 @@ fn recognise(path: &Path) -> Result<Option<Source>> {
     let mut start = Vec::new();
     reader.take(4096).read_to_end(&mut start)?;
     let Ok(start) = inplay_config::text::decode(start) else { return Ok(None) };
-    Ok(match super::statements(&start).next().map(|(_, line)| line) {
+    let mut lines = super::statements(&start).map(|(_, line)| line).peekable();
+    Ok(match lines.peek() {
         Some(line) if line.starts_with('@') => Some(Source::ClassBench(path.into())),
-        Some("*filter" | "*raw" | "*nat" | "*mangle") => Some(Source::Iptables(path.into())),
         Some(line) if Prefix::parse(line).is_ok() => Some(Source::List(path.into())),
-        _ => None,
+        _ => lines.find_map(format_of).map(|format| Source::Firewall(path.into(), format)),
     })
 }
 
-/// Small dumps would all cost what ten rules do.
-fn keep_largest_dump(entries: &mut Vec<Entry>) {
-    let size = |entry: &Entry| match &entry.source {
-        Source::Iptables(path) => fs::metadata(path).ok().map(|metadata| metadata.len()),
-        _ => None,
-    };
-    let largest = entries.iter().map(size).max().flatten();
-    entries.retain(|entry| entry.group() != Group::Imported || size(entry) == largest);
+/// The kind of firewall in which this line opens a table.
+fn format_of(line: &str) -> Option<Format> {
+    match line {
+        "*filter" | "*raw" | "*nat" | "*mangle" | "*security" => Some(Format::Iptables),
+        _ => (line.starts_with("table ") && line.ends_with('{')).then_some(Format::Nft),
+    }
 }

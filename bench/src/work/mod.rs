@@ -1,8 +1,9 @@
 //! What is filtered: rule sets, each with its policy for inplay and an oracle for its verdicts.
 
 mod catalogue;
+mod firewall;
+pub mod flows;
 pub mod generate;
-mod imported;
 pub mod rule;
 
 use std::path::{Path, PathBuf};
@@ -14,7 +15,7 @@ use inplay_common::field::Family;
 use inplay_config::import::classbench;
 
 pub use catalogue::{Entry, Group, IPV6_SUFFIX, Source, catalogue};
-use imported::Imported;
+pub use firewall::{Chain, Firewall, Format};
 use rule::{Prefix, Rule, RuleSet};
 
 use crate::packet::Packet;
@@ -30,7 +31,7 @@ pub struct Verdict {
 pub enum Rules {
     Tuples(RuleSet),
     List(List),
-    Imported(Imported),
+    Firewall(Box<Firewall>),
 }
 
 /// Sources to drop; all else is accepted.
@@ -50,14 +51,23 @@ pub struct Work {
     pub size: usize,
     pub rules: Rules,
     pub policy: PathBuf,
+    /// Those that its packets arrive on.
+    pub interfaces: Vec<String>,
+}
+
+/// The interfaces of a work whose rules name none.
+pub fn only_interface() -> Vec<String> {
+    vec!["eth0".into()]
 }
 
 impl Entry {
-    /// Reads or makes the rules. A list with both families gives one work for each.
+    /// Reads or makes the rules. A list with both families gives one work for each, and a firewall
+    /// of very few rules gives none.
     pub fn load(&self, scratch: &Scratch) -> Result<Vec<Work>> {
         let work = |family, size, rules, policy: &str| {
             let policy = scratch.write(&format!("{}.rules", self.name), policy)?;
-            Ok(Work { name: self.name.clone(), group: self.group(), family, size, rules, policy })
+            let (name, interfaces) = (self.name.clone(), only_interface());
+            Ok(Work { name, group: self.group(), family, size, rules, policy, interfaces })
         };
         let list = |prefixes: Vec<Prefix>| {
             let text: String = prefixes.iter().map(|prefix| format!("{prefix}\n")).collect();
@@ -73,10 +83,11 @@ impl Entry {
         match &self.source {
             Source::List(path) => list(read_lines(path, Prefix::parse)?),
             Source::GeneratedList(count) => list(generate::prefixes(*count)),
-            Source::Iptables(path) => {
-                let imported = Imported::new(path)?;
-                let text = imported.text.clone();
-                Ok(vec![work(Family::V4, imported.rules(), Rules::Imported(imported), &text)?])
+            Source::Firewall(path, format) => {
+                let Some(firewall) = Firewall::load(path, *format)? else { return Ok(Vec::new()) };
+                let (text, interfaces) = (firewall.text.clone(), firewall.interfaces());
+                let work = work(firewall.family, firewall.rules, Rules::Firewall(firewall.into()), &text)?;
+                Ok(vec![Work { interfaces, ..work }])
             }
             source => {
                 let set = source.rule_set()?;
@@ -138,15 +149,20 @@ impl List {
 }
 
 impl Work {
+    /// The interface for a burst of packets.
+    pub fn interface(&self, random: &mut Rng) -> usize {
+        if let Rules::Firewall(firewall) = &self.rules { firewall.interface(random) } else { 0 }
+    }
+
     /// A random packet in a random rule or prefix.
-    pub fn point(&self, random: &mut Rng) -> Packet {
+    pub fn point(&self, interface: usize, random: &mut Rng) -> Packet {
         match &self.rules {
             Rules::Tuples(set) => set.rules[random.usize(..set.rules.len())].point(random),
             Rules::List(list) => {
                 let source = list.prefixes[random.usize(..list.prefixes.len())];
                 Rule { source, ..Rule::any(self.family) }.point(random)
             }
-            Rules::Imported(imported) => imported.point(random),
+            Rules::Firewall(firewall) => firewall.point(interface, random),
         }
     }
 
@@ -159,17 +175,9 @@ impl Work {
             }
             Rules::List(list) if list.contains(packet.source) => (0, false),
             Rules::List(_) => (1, true),
-            Rules::Imported(imported) => return imported.scan(packet),
+            Rules::Firewall(firewall) => return firewall.scan(packet),
         };
         Verdict { rank: Rank(at as u32), accepts }
-    }
-
-    /// The name of the interface that its packets arrive on.
-    pub fn interface(&self) -> &str {
-        match &self.rules {
-            Rules::Imported(imported) => &imported.interface,
-            _ => "eth0",
-        }
     }
 }
 

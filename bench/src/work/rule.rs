@@ -130,12 +130,8 @@ impl Rule {
         let common = [TCP, TCP, UDP, UDP, if self.examines_ports() { TCP } else { ICMP }];
         let protocol = self.protocol.unwrap_or(common[random.usize(..common.len())]);
         let ports = self.ports.clone().map(|range| random.u16(range));
-        Packet {
-            source: self.source.point(random),
-            destination: self.destination.point(random),
-            ports: if WITH_PORTS.contains(&protocol) { ports } else { [0; 2] },
-            protocol,
-        }
+        let ports = if WITH_PORTS.contains(&protocol) { ports } else { [0; 2] };
+        Packet::new(self.source.point(random), self.destination.point(random), protocol, ports)
     }
 
     /// The rule as one line, in a language where each condition is a keyword and a value.

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::Parser;
+use inplay_tests::repaired_dump;
 
 use self::oracle::{Comparison, Original, View};
 
@@ -23,46 +24,14 @@ struct Args {
     seed: u64,
 }
 
-/// A dump that the kernel will load, and what that took. The importer gets the file as it is.
-fn repaired(text: &str) -> (String, Vec<&'static str>) {
-    let mut repairs = Vec::new();
-    let (mut loadable, mut in_table) = (String::new(), false);
-    for (number, line) in text.lines().enumerate() {
-        let mut line = line.to_owned();
-        let mut repair = |what, from: &str, to: &str| {
-            if line.contains(from) {
-                line = line.replace(from, to);
-                repairs.push(what);
-            }
-        };
-        repair(
-            "made up the redacted MACs",
-            "XX:XX:XX:XX:XX:XX",
-            &format!("02:00:00:00:{:02x}:{:02x}", number >> 8 & 255, number & 255),
-        );
-        repair("made up the redacted addresses", "<private_ip>", "192.0.2.77");
-        repair("respelt the old negation", " -d ! ", " ! -d ");
-        repair("respelt the old negation", " -s ! ", " ! -s ");
-        in_table |= line.starts_with('*');
-        if in_table {
-            loadable.extend([&line, "\n"]);
-        } else if !line.trim().is_empty() && !line.starts_with('#') {
-            repairs.push("left out the text around the tables");
-        }
-        in_table &= line.trim() != "COMMIT";
-    }
-    repairs.sort_unstable();
-    repairs.dedup();
-    (loadable, repairs)
-}
-
+/// The importer gets the file as it is, and the kernel gets it repaired.
 fn original(path: &Path) -> anyhow::Result<(Original, Vec<&'static str>)> {
     let text = inplay_config::text::read(path)?;
     let (format, command, v6, (text, repairs)) =
         match path.extension().and_then(|extension| extension.to_str()) {
             Some("nft") => ("nft", vec!["nft", "-f"], vec![false, true], (text, Vec::new())),
-            Some("v6") => ("iptables", vec!["ip6tables-restore"], vec![true], repaired(&text)),
-            _ => ("iptables", vec!["iptables-restore"], vec![false], repaired(&text)),
+            Some("v6") => ("iptables", vec!["ip6tables-restore"], vec![true], repaired_dump(&text)),
+            _ => ("iptables", vec!["iptables-restore"], vec![false], repaired_dump(&text)),
         };
     Ok((Original { format, files: vec![path.to_owned()], loads: vec![(command, text)], v6 }, repairs))
 }
