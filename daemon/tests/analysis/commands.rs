@@ -259,7 +259,7 @@ fn check_refuses_a_broken_expectation_with_a_packet() {
 fn check_warns_of_each_essential_kind_until_its_remedy_is_applied() {
     let mut policy = "default drop\naccept state established\n".to_owned();
     let folder = Folder::with(&[]);
-    for left in (0..=6).rev() {
+    for left in (0..=8).rev() {
         folder.write("p", &policy);
         let warnings = folder.json(&["check", "p"], 0)["warnings"].clone();
         let warnings: Vec<_> =
@@ -276,6 +276,53 @@ fn check_warns_of_each_essential_kind_until_its_remedy_is_applied() {
         !warnings.contains("path-MTU") && warnings.contains("p:3: this expectation matches no packet"),
         "{warnings}"
     );
+}
+
+#[test]
+fn check_warns_of_a_dhcpv6_rule_that_names_the_servers_port() {
+    let warnings = |rule: &str| {
+        let folder = Folder::with(&[("p", &format!("default drop\n{rule}\n"))]);
+        folder.json(&["check", "p"], 0)["warnings"].to_string()
+    };
+    let narrow = warnings("accept proto udp sport 547 dport 546");
+    assert!(narrow.contains("DHCPv6 replies from an ephemeral port"), "{narrow}");
+    assert!(!warnings("accept proto udp dport 546").contains("DHCPv6"));
+}
+
+#[test]
+fn check_warns_of_a_rule_that_drops_dhcp_requests_for_their_source_alone() {
+    let folder = Folder::with(&[]);
+    let warnings = |rules: &str| {
+        folder.write("p", &format!("default drop\nset lan = {{ 10.0.0.0/8, fd00::/8 }}\n{rules}\n"));
+        let warnings = folder.json(&["check", "p"], 0)["warnings"].clone();
+        let texts = items(&warnings).filter_map(Value::as_str).filter(|text| text.contains("requests"));
+        texts.map(str::to_owned).collect::<Vec<_>>()
+    };
+    for (rules, families) in [
+        ("drop in lan0 from not @lan\naccept in lan0", 2),
+        ("drop in { dmz0, lan0, wan0 } from not @lan\naccept in lan0 proto udp dport 67", 1),
+        ("reject vlan 7 from not @lan\naccept proto udp", 2),
+        ("drop from { 0.0.0.0/8, 127.0.0.0/8 }\naccept ttl 1-255", 1),
+    ] {
+        let (found, mut remedies) = (warnings(rules), String::new());
+        assert_eq!(found.len(), families, "{rules}: {found:?}");
+        for warning in found {
+            assert!(warning.starts_with("p:3: "), "{warning}");
+            assert_eq!(folder.resolve("p", &warning.split('\'').nth(1).unwrap().into())[0], 3);
+            remedies += &format!("{}\n", warning.split_once("put before it: ").unwrap().1);
+        }
+        assert_eq!(remedies.contains("accept in lan0 "), rules.contains("lan0"), "{remedies}");
+        assert_eq!(warnings(&(remedies + rules)), [""; 0]);
+    }
+    for no_accident in [
+        "drop in dmz0 from not @lan\naccept in lan0",
+        "drop in lan0 from not @lan\naccept in lan0 proto tcp",
+        "drop in lan0 from not @lan proto udp dport { 67, 547 }\naccept in lan0",
+        "drop in wan0 from @lan\naccept in wan0",
+        "accept from @lan",
+    ] {
+        assert_eq!(warnings(no_accident), [""; 0], "{no_accident}");
+    }
 }
 
 #[test]
