@@ -11,10 +11,15 @@ delete table inet filter
 table inet filter {
     chain common {
         ip saddr 192.168.1.0/24 drop
-        ip6 saddr 2001:db8:100::/64 drop
+        ip6 saddr 2001:db8:100::/56 drop
         ct state established,related accept
-        icmpv6 type { 130-137, 143 } accept
-        udp sport { 67, 547 } udp dport { 68, 546 } accept
+        ip daddr 192.168.1.0/24 drop
+        ip6 daddr 2001:db8:100::/56 drop
+        icmpv6 type 134-136 ip6 hoplimit 255 accept
+        icmpv6 type 130 ip6 hoplimit 1 accept
+        ip protocol igmp ip ttl 1 accept
+        meta nfproto ipv4 udp sport 67 udp dport 68 accept
+        ip6 daddr fe80::/10 udp dport 546 accept
         icmp type echo-request limit rate 10/second burst 20 packets accept
         icmpv6 type echo-request limit rate 10/second burst 20 packets accept
         tcp dport 113 reject with tcp reset
