@@ -6,7 +6,7 @@
 
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::packet::protocol;
-use inplay_config::policy::Action;
+use inplay_config::policy::{Action, Clause, Value};
 use inplay_diagram::Predicate;
 use inplay_diagram::analysis::{Effort, Owner, Packet};
 
@@ -97,7 +97,8 @@ impl Inspector<'_> {
         let Request { what, clauses, .. } = request;
         // The remedy must not open the server to the other interfaces.
         let mentioned = (packet[field_id(Field::Interface).0] as usize).checked_sub(1);
-        let interface = mentioned.map(|at| format!("in {} ", self.lowered.interfaces.mentioned()[at]));
+        let interface = mentioned.map(|at| self.lowered.interfaces.mentioned()[at].clone());
+        let interface = interface.map(|interface| format!("{} ", Clause::In(Value::of(vec![interface]))));
         let shows = |other: &[u128]| {
             let is_kept = |field| other[field_id(field).0] == packet[field_id(field).0];
             let is_request = request.conditions_but_source().into_iter().all(|(field, _)| is_kept(field));
