@@ -10,14 +10,17 @@ use rustc_hash::FxHashMap;
 use smallvec::SmallVec;
 
 use super::search::Role;
-use super::sets::{address, is_large};
+use super::sets::{Sets, address, is_large};
 use super::sweep::{Blocker, Outcome};
-use super::view::{Entry, Region};
+use super::view::{Entry, Region, Sieve};
 use super::{Effort, Exhausted, Label, Meaning, Owner, Packet, View};
 use crate::{FieldId, Predicate, Set};
 
 /// An exception is cut out of a region's set if that leaves it no longer than this, or than it was.
 const READABLE: usize = 16;
+
+/// What progress is a part of.
+const WHOLE: usize = 1000;
 
 /// A region in which one pair of rules decides differently.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,7 +69,7 @@ impl<'v, 'a> Comparison<'v, 'a> {
     }
 
     /// The first `limit` changes. Together all changes hold every real packet whose meaning differs, once.
-    /// `progress` is told how many of how many rules are done.
+    /// `progress` is told how many of how many parts of the work are done.
     pub fn changes(
         &self,
         limit: usize,
@@ -75,6 +78,13 @@ impl<'v, 'a> Comparison<'v, 'a> {
     ) -> Result<Vec<Change>, Exhausted> {
         let view = &self.merged;
         let mut changes = Vec::new();
+        let unshared = self.positions.iter().filter(|sides| sides.contains(&None)).count();
+        let mut searched = 0;
+        // One rule's region can hold all the changes, and the search ends at the limit.
+        let report = |searched: usize, reached: usize, found: usize| {
+            let by_rules = (WHOLE * searched + WHOLE * reached / (view.end() + 1)) / unshared;
+            progress(by_rules.max(WHOLE * found / limit), WHOLE);
+        };
         for (at, entry) in view.entries.iter().enumerate() {
             let (ours, theirs) = match self.positions[at] {
                 _ if changes.len() >= limit => return Ok(changes),
@@ -82,7 +92,7 @@ impl<'v, 'a> Comparison<'v, 'a> {
                 [Some(_), None] => (Side::Old, Side::New),
                 [None, _] => (Side::New, Side::Old),
             };
-            progress(at, view.end());
+            report(searched, 0, changes.len());
             effort.in_time()?;
             let role = |other| match self.label(other, theirs) {
                 _ if other < at => Role::Ignored,
@@ -93,12 +103,15 @@ impl<'v, 'a> Comparison<'v, 'a> {
                 let mut pair = [at, other];
                 pair.swap(0, ours as usize);
                 changes.extend(self.change(pair, region.clone(), packet, effort)?);
+                report(searched, other, changes.len());
                 Ok(if changes.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
             };
             let region = view.region(entry.predicate);
             if let Outcome::Escapes(_) = view.escape(&region, at, |_| true, effort)? {
-                view.each_sought(&region, at, role, record, effort)?;
+                let goal = view.goal(at, |meaning| meaning != entry.meaning, role);
+                view.each_sought(&region, &goal, record, effort)?;
             }
+            searched += 1;
         }
         let everything = view.region(&Predicate::default());
         if changes.len() < limit
@@ -130,7 +143,8 @@ impl<'v, 'a> Comparison<'v, 'a> {
             })
         };
         let end = winners[0].max(winners[1]);
-        let mut rivals = view.meeting(&region, 0..end, |at| ahead(at).is_some(), effort)?;
+        let rivals = view.meeting(&region, 0..end, (Sieve::ALL, |at| ahead(at).is_some()), effort);
+        let mut rivals = rivals.collect::<Result<Vec<_>, _>>()?;
         // Cutting one rival out may leave another with nothing to take, or with a part that can be cut out.
         let mut is_settled = false;
         while !std::mem::replace(&mut is_settled, true) {
@@ -139,7 +153,7 @@ impl<'v, 'a> Comparison<'v, 'a> {
                 if let Outcome::Escapes(_) = view.escape(&taken, 0, |_| false, effort)?
                     && let Some(rival) = view.blocker(&region, rival.rule, effort)?
                 {
-                    if cut_out(&mut region, &rival, effort)? {
+                    if cut_out(&mut region, &rival, &view.sets, effort)? {
                         is_settled = false;
                     } else {
                         rivals.push(rival);
@@ -165,18 +179,14 @@ impl<'v, 'a> Comparison<'v, 'a> {
 }
 
 /// Takes `rival` out of `region`, if what is left is a region too and still easy to read.
-fn cut_out(region: &mut Region, rival: &Blocker, effort: &Effort) -> Result<bool, Exhausted> {
-    let field = FieldId(rival.partial.trailing_zeros() as usize);
-    let Some(set) = rival.predicate.get(field).filter(|_| rival.partial.is_power_of_two()) else {
-        return Ok(false);
-    };
+fn cut_out(region: &mut Region, rival: &Blocker, sets: &Sets, effort: &Effort) -> Result<bool, Exhausted> {
+    let Some((field, set)) = rival.only_condition() else { return Ok(false) };
     let before = region[field.0].intervals().len();
     // One large set is worth cutting out of another, which shows what an edit of a list changed.
     if is_large(set) != is_large(&region[field.0]) {
         return Ok(false);
     }
-    effort.spend(before + set.intervals().len())?;
-    let rest = region[field.0].difference(set);
+    let rest = sets.difference(&region[field.0], &[set], effort)?;
     let is_readable = rest.intervals().len() <= before.max(READABLE);
     if is_readable {
         region[field.0] = rest;

@@ -38,6 +38,10 @@ impl Effort {
         self.deadline
     }
 
+    pub(super) fn spent(&self) -> usize {
+        self.spent.load(Relaxed) as usize
+    }
+
     pub(super) fn spend(&self, steps: usize) -> Result<(), Exhausted> {
         let before = self.spent.fetch_add(steps as u64, Relaxed);
         let after = before + steps as u64;

@@ -1,9 +1,12 @@
 //! Rules that never win, rules that change nothing, and rules that contradict each other in part.
+//!
+//! Each rule is judged by itself. If it wins a packet that the rules after it would treat otherwise, it is
+//! needed. Failing that, it is redundant if it wins any packet, and shadowed if it only matches some.
 
 use std::ops::ControlFlow;
 
-use super::search::Role;
-use super::sweep::{Outcome, sweep};
+use super::search::{Goal, Role};
+use super::sweep::Outcome;
 use super::view::Region;
 use super::{Effort, Exhausted, Meaning, Owner, View, Witness};
 
@@ -77,8 +80,8 @@ pub fn standing(views: &[View], owner: Owner, effort: &Effort) -> Result<Standin
 pub fn use_of(views: &[View], owner: Owner, effort: &Effort) -> Result<Option<Witness>, Exhausted> {
     effort.in_time()?;
     for (number, view, at, region) in rules_of(views, owner) {
-        let role = without(view, at, |meaning| meaning != view.entries[at].meaning);
-        if let Some(packet) = view.first_sought(&region, at, role, effort)? {
+        let goal = without(view, at, |meaning| meaning != view.entries[at].meaning);
+        if let Some(packet) = view.first_sought(&region, &goal, effort)? {
             return Ok(Some(Witness { view: number, packet }));
         }
     }
@@ -95,15 +98,15 @@ fn rules_of<'v, 'a>(
 }
 
 /// Takes out the owner of the rule at `at`, and seeks the later rules that have a `sought` meaning.
-fn without(view: &View, at: usize, sought: impl Fn(Meaning) -> bool) -> impl Fn(usize) -> Role {
-    move |other| {
+fn without(view: &View, at: usize, sought: impl Fn(Meaning) -> bool + Copy) -> Goal<impl Fn(usize) -> Role> {
+    view.goal(at, sought, move |other| {
         let label = view.label(other);
         if label.owner == Some(view.entries[at].owner) {
             Role::Absent
         } else {
             Role::sought_if(other > at && sought(label.meaning))
         }
-    }
+    })
 }
 
 fn heirs(views: &[View], owner: Owner, effort: &Effort) -> Result<Vec<Option<Owner>>, Exhausted> {
@@ -119,8 +122,8 @@ fn heirs(views: &[View], owner: Owner, effort: &Effort) -> Result<Vec<Option<Own
             }
             Ok(if heirs.len() == HEIRS { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
         };
-        let role = without(view, at, |meaning| meaning == view.entries[at].meaning);
-        view.each_sought(&region, at, role, note, effort)?;
+        let goal = without(view, at, |meaning| meaning == view.entries[at].meaning);
+        view.each_sought(&region, &goal, note, effort)?;
     }
     heirs.sort_unstable_by_key(|heir| (heir.is_none(), *heir));
     Ok(heirs)
@@ -137,7 +140,9 @@ fn all_covered(
             let Some(part) = view.narrow(region, real, effort)? else { continue };
             let earlier = owners.iter().flat_map(|owner| view.owned_by(*owner)).filter(|other| other < at);
             let blockers = earlier.filter_map(|other| view.blocker(&part, other, effort).transpose());
-            if let Outcome::Escapes(_) = sweep(&part, &blockers.collect::<Result<Vec<_>, _>>()?, effort)? {
+            if let Outcome::Escapes(_) =
+                view.sweep(&part, &blockers.collect::<Result<Vec<_>, _>>()?, effort)?
+            {
                 return Ok(false);
             }
         }
@@ -164,11 +169,15 @@ pub fn conflicts(
 ) -> Result<Vec<Conflict>, Exhausted> {
     let mut found: Vec<Conflict> = Vec::new();
     for (number, view, at, region) in rules_of(views, owner) {
-        let is_opposed = |other: usize| opposed(view.entries[other].meaning, view.entries[at].meaning);
-        for rival in view.meeting(&region, 0..at, is_opposed, effort)? {
+        let opposes = |meaning| opposed(meaning, view.entries[at].meaning);
+        let wanted = (view.meanings.filter(opposes), |other: usize| opposes(view.entries[other].meaning));
+        for rival in view.meeting(&region, 0..at, wanted, effort) {
+            if found.len() == limit {
+                break;
+            }
+            let rival = rival?;
             let earlier = view.entries[rival.rule].owner;
-            if found.len() < limit
-                && found.iter().all(|conflict| conflict.earlier != earlier)
+            if found.iter().all(|conflict| conflict.earlier != earlier)
                 && !is_within(views, earlier, owner, effort)?
                 && !is_within(views, owner, earlier, effort)?
                 && let Some(both) = view.narrow(&region, rival.predicate, effort)?

@@ -112,7 +112,8 @@ fn is_forced(views: &[View], owner: Owner, formula: &Formula, effort: &Effort) -
             label if label.owner.is_none_or(|rival| formula.forces(rival)) => Role::Sought,
             _ => Role::Absent,
         };
-        if view.first_sought(&view.region(entry.predicate), at, role, effort)?.is_some() {
+        let goal = view.goal(at, |meaning| meaning != entry.meaning, role);
+        if view.first_sought(&view.region(entry.predicate), &goal, effort)?.is_some() {
             return Ok(true);
         }
     }
@@ -146,7 +147,8 @@ fn objections<'v, 'a>(
                     Role::Absent
                 }
             };
-            if let Some(packet) = view.first_sought(&view.region(entry.predicate), at, role, effort)? {
+            let goal = view.goal(at, |meaning| meaning != entry.meaning, role);
+            if let Some(packet) = view.first_sought(&view.region(entry.predicate), &goal, effort)? {
                 packets.push((owner, view, packet));
                 break;
             }

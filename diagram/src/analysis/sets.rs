@@ -1,4 +1,7 @@
 //! Operations on sets that stay cheap when thousands of rules share a set of a million intervals.
+//!
+//! Rules that name one list share its allocation, so its address stands for it. A result about large sets is
+//! kept under their addresses, and is itself shared by all who ask, so that results about it are kept too.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
@@ -10,8 +13,10 @@ use crate::{Interval, Set};
 /// Sets with more intervals than this are told apart by their address, and results about them are kept.
 const LARGE: usize = 128;
 
-/// How many intervals the kept results may hold before they are forgotten.
+/// How many intervals the kept results may hold before they are forgotten, and how many times those of the
+/// largest set, if that is more.
 const KEPT_INTERVALS: usize = 1 << 22;
+const KEPT_MULTIPLE: usize = 8;
 
 pub fn is_large(set: &Set) -> bool {
     set.intervals().len() > LARGE
@@ -58,9 +63,11 @@ impl Key {
 struct Kept {
     shares: FxHashMap<(usize, usize), Share>,
     intersections: FxHashMap<(Key, Key), Set>,
+    differences: FxHashMap<(Key, Vec<Key>), Set>,
     /// Keeps the addresses in the keys from being used again.
     operands: FxHashMap<usize, Set>,
     intervals: usize,
+    largest: usize,
 }
 
 /// Compares and intersects sets, none of which is empty.
@@ -121,10 +128,32 @@ impl Sets {
         }
         let both = a.intersection(b);
         effort.spend(both.intervals().len() + a.intervals().len().min(b.intervals().len()))?;
-        if is_large(&both) {
+        if is_large(&both) || is_large(a) && is_large(b) {
             self.keep([a, b], both.intervals().len()).intersections.insert(key, both.clone());
         }
         Ok(Some(both))
+    }
+
+    /// The values of `values` that are in none of `sets`. There may be none.
+    pub fn difference(&self, values: &Set, sets: &[&Set], effort: &Effort) -> Result<Set, Exhausted> {
+        let operands = || sets.iter().copied().chain([values]);
+        let key = operands()
+            .any(is_large)
+            .then(|| (Key::of(values), sets.iter().map(|set| Key::of(set)).collect()));
+        if let Some(rest) = key.as_ref().and_then(|key| self.kept().differences.get(key).cloned()) {
+            return Ok(rest);
+        }
+        let mut taken = Vec::new();
+        for set in sets {
+            effort.spend(values.intervals().len().min(set.intervals().len()))?;
+            taken.extend_from_slice(values.intersection(set).intervals());
+        }
+        effort.spend(values.intervals().len() + taken.len())?;
+        let rest = values.difference(&taken.into_iter().collect());
+        if let Some(key) = key {
+            self.keep(operands(), rest.intervals().len() + sets.len()).differences.insert(key, rest.clone());
+        }
+        Ok(rest)
     }
 
     fn kept(&self) -> MutexGuard<'_, Kept> {
@@ -132,13 +161,14 @@ impl Sets {
     }
 
     /// Makes room for a result of `size` intervals about `operands`.
-    fn keep(&self, operands: [&Set; 2], size: usize) -> MutexGuard<'_, Kept> {
+    fn keep<'s>(&self, operands: impl IntoIterator<Item = &'s Set>, size: usize) -> MutexGuard<'_, Kept> {
         let mut kept = self.kept();
-        if kept.intervals > KEPT_INTERVALS {
+        if kept.intervals > KEPT_INTERVALS.max(KEPT_MULTIPLE * kept.largest) {
             *kept = Kept::default();
         }
         kept.intervals += size;
         for set in operands.into_iter().filter(|set| is_large(set)) {
+            kept.largest = kept.largest.max(set.intervals().len());
             kept.operands.entry(address(set)).or_insert_with(|| set.clone());
         }
         kept

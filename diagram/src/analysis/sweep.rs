@@ -28,6 +28,15 @@ pub struct Blocker<'a> {
     pub partial: Fields,
 }
 
+impl<'a> Blocker<'a> {
+    /// Its condition, if only one keeps it from covering the region.
+    pub fn only_condition(&self) -> Option<(FieldId, &'a Set)> {
+        let field =
+            self.partial.is_power_of_two().then(|| FieldId(self.partial.trailing_zeros() as usize))?;
+        Some((field, self.predicate.get(field)?))
+    }
+}
+
 pub enum Outcome {
     Escapes(Packet),
     /// These rules cover the region between them.

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::index::Index;
+use super::index::{Candidates, Index, Query};
 use super::sets::{Sets, Share, hull};
 use super::sweep::{Blocker, Fields};
 use super::{Effort, Exhausted};
-use crate::{Domain, FieldId, Interval, Policy, Predicate, Set};
+use crate::{Domain, Interval, Policy, Predicate, Set};
 
 /// How many look-ups scan the rules before an index is built. A few questions are cheaper without one.
 const SCANS: usize = 64;
@@ -23,6 +23,34 @@ pub struct Owner(pub usize);
 /// What a rule does. Rules with the same meaning can stand in for each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Meaning(pub u32);
+
+/// Some meanings, roughly: a bit for each of the first 63, and one for all the others together.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Sieve(u64);
+
+impl Sieve {
+    pub const ALL: Self = Self(u64::MAX);
+    const OTHERS: u32 = u64::BITS - 1;
+
+    pub fn of(meaning: Meaning) -> Self {
+        Self(1 << meaning.0.min(Self::OTHERS))
+    }
+
+    pub fn union(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn meets(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    /// Keeps at least those that are `wanted`.
+    pub fn filter(self, wanted: impl Fn(Meaning) -> bool) -> Self {
+        let held =
+            (0..u64::BITS - self.0.leading_zeros()).map(Meaning).filter(|it| self.meets(Self::of(*it)));
+        held.filter(|it| it.0 == Self::OTHERS || wanted(*it)).map(Self::of).fold(Self::default(), Self::union)
+    }
+}
 
 /// What the analyses need to know of a decision. Within a view, an owner has one meaning.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -56,9 +84,11 @@ pub struct View<'a> {
     pub(super) real: &'a [Predicate],
     pub(super) entries: Vec<Entry<'a>>,
     pub(super) default: Meaning,
-    sets: Sets,
+    /// Those that its rules have.
+    pub(super) meanings: Sieve,
+    pub(super) sets: Sets,
     scans: AtomicUsize,
-    index: OnceLock<Index>,
+    index: Index,
     by_owner: OnceLock<Vec<(Owner, usize)>>,
 }
 
@@ -83,14 +113,30 @@ impl<'a> View<'a> {
         entries: Vec<Entry<'a>>,
         default: Meaning,
     ) -> Self {
-        let (sets, scans, index, by_owner) = Default::default();
-        Self { fields, real, entries, default, sets, scans, index, by_owner }
+        let (sets, scans, by_owner) = Default::default();
+        let meanings =
+            entries.iter().map(|entry| Sieve::of(entry.meaning)).fold(Sieve::default(), Sieve::union);
+        let index = Index::new(0..entries.len());
+        Self { fields, real, entries, default, meanings, sets, scans, index, by_owner }
     }
 
     /// The rules that match `packet`, in order, and then the default.
     pub fn in_play(&self, packet: &[u128]) -> Vec<Label> {
-        let matching = self.matching(packet, self.end(), &Effort::unlimited()).unwrap_or_default();
-        matching.into_iter().chain([self.end()]).map(|at| self.label(at)).collect()
+        let effort = Effort::unlimited();
+        let matching = self.matching(packet, 0..self.end(), |_| true, &effort);
+        matching.flatten().chain([self.end()]).map(|at| self.label(at)).collect()
+    }
+
+    /// What decides `packet`, if the rules of the owner `without` are left out.
+    pub fn winner(&self, packet: &[u128], without: Option<Owner>) -> Label {
+        let (is_there, effort) = (|at: usize| Some(self.entries[at].owner) != without, Effort::unlimited());
+        let first = self.matching(packet, 0..self.end(), is_there, &effort).flatten().next();
+        self.label(first.unwrap_or(self.end()))
+    }
+
+    /// Whether some rule of `owner` matches `packet`.
+    pub fn matches(&self, owner: Owner, packet: &[u128]) -> bool {
+        self.owned_by(owner).any(|at| self.entries[at].predicate.matches(packet))
     }
 
     /// The position of the default.
@@ -170,59 +216,45 @@ impl<'a> View<'a> {
         Ok(self.partial(region, predicate, effort)?.map(|partial| Blocker { rule, predicate, partial }))
     }
 
-    /// The positions before `end` of the rules that match `packet`, in order.
-    pub(super) fn matching(
-        &self,
+    /// The `wanted` rules among `positions` that match `packet`, in order.
+    pub(super) fn matching<'s>(
+        &'s self,
         packet: &[u128],
-        end: usize,
-        effort: &Effort,
-    ) -> Result<Vec<usize>, Exhausted> {
-        let window = |field: FieldId| Interval::point(packet[field.0]);
-        let mut found =
-            self.candidates(window, 0..end, |at| self.entries[at].predicate.matches(packet), effort)?;
-        found.sort_unstable();
-        Ok(found)
+        positions: Range<usize>,
+        wanted: impl Fn(usize) -> bool,
+        effort: &'s Effort,
+    ) -> impl Iterator<Item = Result<usize, Exhausted>> {
+        let near =
+            self.candidates(packet.iter().copied().map(Interval::point), positions, Sieve::ALL, effort);
+        near.filter(move |at| {
+            at.is_err() || at.is_ok_and(|at| wanted(at) && self.entries[at].predicate.matches(packet))
+        })
     }
 
-    /// The `wanted` rules among `positions` that meet `region`, in order.
-    pub(super) fn meeting(
-        &self,
+    /// The `wanted` rules among `positions` that meet `region`, in order. `sieve` must let all those pass.
+    pub(super) fn meeting<'s>(
+        &'s self,
         region: &[Set],
         positions: Range<usize>,
-        wanted: impl Fn(usize) -> bool,
-        effort: &Effort,
-    ) -> Result<Vec<Blocker<'a>>, Exhausted> {
-        let hulls: Vec<Interval> = region.iter().map(hull).collect();
-        let is_near = |at: usize| {
-            let mut conditions = self.entries[at].predicate.conditions().iter();
-            wanted(at) && conditions.all(|(field, set)| hull(set).intersection(hulls[field.0]).is_some())
-        };
-        let mut near = self.candidates(|field| hulls[field.0], positions, is_near, effort)?;
-        near.sort_unstable();
-        near.into_iter().filter_map(|at| self.blocker(region, at, effort).transpose()).collect()
+        (sieve, wanted): (Sieve, impl Fn(usize) -> bool),
+        effort: &'s Effort,
+    ) -> impl Iterator<Item = Result<Blocker<'a>, Exhausted>> {
+        let blocker = move |at| if wanted(at) { self.blocker(region, at, effort) } else { Ok(None) };
+        let near = self.candidates(region.iter().map(hull), positions, sieve, effort);
+        near.filter_map(move |at| at.and_then(&blocker).transpose())
     }
 
-    fn candidates(
-        &self,
-        window: impl Fn(FieldId) -> Interval,
+    fn candidates<'s>(
+        &'s self,
+        windows: impl Iterator<Item = Interval>,
         positions: Range<usize>,
-        wanted: impl Fn(usize) -> bool,
-        effort: &Effort,
-    ) -> Result<Vec<usize>, Exhausted> {
-        if self.index.get().is_none() && self.scans.fetch_add(1, Relaxed) < SCANS {
-            effort.spend(positions.len() + 1)?;
-            return Ok(positions.filter(|at| wanted(*at)).collect());
-        }
-        let predicates = self.entries.iter().map(|entry| entry.predicate);
-        let index = self.index.get_or_init(|| Index::new(self.fields.len(), predicates));
-        let (mut found, mut steps) = (Vec::new(), 16);
-        index.candidates(window, positions.end, &mut |at| {
-            steps += 1;
-            if at >= positions.start && wanted(at) {
-                found.push(at);
-            }
-        });
-        effort.spend(steps)?;
-        Ok(found)
+        sieve: Sieve,
+        effort: &'s Effort,
+    ) -> Candidates<'s> {
+        let is_indexed = !positions.is_empty()
+            && (self.scans.load(Relaxed) >= SCANS || self.scans.fetch_add(1, Relaxed) >= SCANS);
+        let (entries, fields) = (&self.entries, self.fields);
+        let query = Query { entries, fields, windows: windows.collect(), positions, sieve };
+        Candidates::new(query, is_indexed.then_some(&self.index), effort)
     }
 }

@@ -72,6 +72,33 @@ impl Case {
         case
     }
 
+    /// Rules on long lists that differ in few values, or hold nearly all values between them.
+    fn listed(random: &mut Rng) -> Self {
+        let mut case = Self::empty(vec![Domain { max: 599 }, Domain { max: 1 }], Meaning(0));
+        for _ in 0..6 {
+            let (parity, gap) = (random.u128(..2), random.u128(500..700));
+            let values = (0..600).filter(|value| value % 2 == parity && *value != gap);
+            let other = random.bool().then(|| (1, Interval::point(random.u128(..2)).into()));
+            let list = (random.u8(..5) > 0).then(|| (0, values.map(Interval::point).collect()));
+            case.push(Meaning(random.u32(..2)), list.into_iter().chain(other));
+        }
+        case
+    }
+
+    /// Adds a rule, of an owner of its own, to the first class.
+    fn push(&mut self, meaning: Meaning, conditions: impl IntoIterator<Item = (usize, Set)>) {
+        let and = |all: Predicate, (field, set)| all.and(FieldId(field), set).unwrap();
+        let predicate = conditions.into_iter().fold(Predicate::default(), and);
+        let decision = Label { owner: Some(Owner(self.owners)), meaning };
+        self.classes[0].rules.push(Rule { predicate, decision });
+        self.owners += 1;
+    }
+
+    /// Mostly a small case, and for some seeds one with long lists.
+    pub fn of_seed(seed: u64, random: &mut Rng, most_owners: usize) -> Self {
+        if seed % 50 == 1 { Self::listed(random) } else { Self::random(random, most_owners) }
+    }
+
     fn empty(fields: Vec<Domain>, meaning: Meaning) -> Self {
         let policy = Policy { fields, rules: Vec::new(), default: Label { owner: None, meaning } };
         Self { owners: 0, classes: vec![policy], real: vec![Predicate::default()] }

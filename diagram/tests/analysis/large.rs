@@ -1,5 +1,7 @@
 //! Policies too large for brute force, whose answers are known by construction. Work is limited in steps.
 
+use std::cell::RefCell;
+
 use inplay_diagram::analysis::{
     Comparison, Effort, Exhausted, Label, Meaning, Owner, Standing, View, minimize, standing,
 };
@@ -62,6 +64,56 @@ fn an_edit_of_a_large_set_is_shown_by_itself() {
     let shown: Vec<_> =
         changes.iter().map(|change| (change.region.conditions(), change.except.len())).collect();
     assert_eq!(shown, [(&[(FieldId(0), point(1002))][..], 0)]);
+}
+
+/// A ban meets every service, and the first of them already shows what the ban is for.
+#[test]
+fn a_rule_that_meets_thousands_does_not_pay_for_each() {
+    const EACH: usize = 3000;
+    let ban = |at: usize| (DROP, vec![(0, point(at as u128 * 7 + 1))]);
+    let service = |at: usize| (ACCEPT, vec![(1, point(at as u128 * 5 + 1))]);
+    let client =
+        |at: usize| (ACCEPT, vec![(1, point(at as u128 * 5 + 1)), (0, point(at as u128 / 2 * 7 + 2))]);
+    let all = |rule: fn(usize) -> _| (0..EACH).map(rule);
+    let shapes: [(Vec<_>, usize); 5] = [
+        (all(ban).chain(all(service)).collect(), 2 * EACH),
+        (all(service).chain(all(ban)).collect(), EACH),
+        ((0..EACH).flat_map(|at| [ban(at), service(at)]).collect(), 2 * EACH),
+        (all(ban).chain(all(client)).collect(), EACH),
+        (all(ban).chain((0..EACH).map(|at| (DROP, service(at).1))).collect(), 0),
+    ];
+    for (number, (rules, needed)) in shapes.into_iter().enumerate() {
+        let (policy, real) = (policy(2, 1 << 32, rules), [Predicate::default()]);
+        let views = [View::new(&policy, &real, |label| *label)];
+        let effort = Effort::steps(2000 * EACH as u64);
+        let standings = (0..2 * EACH).map(|at| standing(&views, Owner(at), &effort).unwrap());
+        assert_eq!(
+            standings.filter(|it| matches!(it, Standing::Needed(_))).count(),
+            needed,
+            "shape {number}"
+        );
+        let minimum = minimize(&views, 2 * EACH, |_| (), &Effort::steps(3000 * EACH as u64));
+        assert_eq!((minimum.rules(), minimum.is_proved()), (needed, true), "shape {number}");
+    }
+}
+
+#[test]
+fn an_edit_of_a_large_set_is_worked_out_once_for_all_the_rules_behind_it() {
+    let before = multiples(4, 0);
+    let last = point(4 * 99_999);
+    let [old, new] = [before.clone(), before.difference(&last)].map(|set| {
+        let services = (0..1000).map(|port| (ACCEPT, vec![(1, point(port))]));
+        policy(2, 1 << 32, [(DROP, vec![(0, set)])].into_iter().chain(services))
+    });
+    let real = [Predicate::default()];
+    let [old, new] = [&old, &new].map(|policy| View::new(policy, &real, |label| *label));
+    let reported = RefCell::new(Vec::new());
+    let progress = |done, total| reported.borrow_mut().push(100 * done / total);
+    let changes = Comparison::new(&old, &new).changes(1001, progress, &Effort::steps(3_000_000)).unwrap();
+    assert_eq!(changes.len(), 1000);
+    assert!(changes.iter().all(|change| change.region.get(FieldId(0)) == Some(&last)));
+    let reported = reported.into_inner();
+    assert!(reported.is_sorted() && (0..100).all(|percent| reported.contains(&percent)), "{reported:?}");
 }
 
 #[test]

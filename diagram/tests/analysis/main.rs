@@ -15,7 +15,7 @@ fn a_search_finds_a_packet_exactly_when_there_is_one() {
     let mut outcomes = [0; 2];
     for seed in 0..3000 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let case = Case::random(&mut random, if seed % 10 == 0 { 80 } else { 8 });
+        let case = Case::of_seed(seed, &mut random, if seed % 10 == 0 { 80 } else { 8 });
         let (region, sought) = (case.predicate(&mut random), Meaning(random.u32(0..2)));
         let shows =
             |packet: &[u128]| region.matches(packet) && case.winner(0, packet, |_| true).meaning == sought;
@@ -32,7 +32,8 @@ fn a_search_finds_a_packet_exactly_when_there_is_one() {
 fn each_rule_has_the_standing_that_brute_force_gives_it() {
     let mut seen = [0; 5];
     for seed in 0..2000 {
-        let case = Case::random(&mut fastrand::Rng::with_seed(seed), if seed % 40 == 0 { 60 } else { 9 });
+        let case =
+            Case::of_seed(seed, &mut fastrand::Rng::with_seed(seed), if seed % 40 == 0 { 60 } else { 9 });
         let views = case.views();
         let packets: Vec<_> = case.packets().collect();
         for owner in (0..case.owners).map(Owner) {
@@ -120,7 +121,7 @@ fn changes_hold_each_packet_that_differs_once_and_no_other() {
     let mut outcomes = [0; 2];
     for seed in 0..3000 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let old = Case::random(&mut random, if seed % 20 == 0 { 50 } else { 8 }).one_rule_each();
+        let old = Case::of_seed(seed, &mut random, if seed % 20 == 0 { 50 } else { 8 }).one_rule_each();
         let new = old.edited(&mut random).one_rule_each();
         let (old_views, new_views) = (old.views(), new.views());
         let comparison = Comparison::new(&old_views[0], &new_views[0]);
