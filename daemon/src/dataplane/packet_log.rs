@@ -1,17 +1,16 @@
 //! Turns what `log` rules send into log lines with structured fields.
 
 use std::io::{self, PipeReader, PipeWriter};
-use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::thread;
 
-use inplay_common::packet::{Fragment, Packet, Transport};
+use inplay_common::packet::Transport;
 use inplay_config::text::printable;
 
 use super::catalogue::Catalogue;
 use super::snapshot::LatestSnapshot;
-use crate::explain::protocol_name;
+use crate::explain;
 use crate::kernel::bpf::IfIndex;
 use crate::kernel::{Log, LogEvent};
 
@@ -77,23 +76,6 @@ fn write(event: &LogEvent, catalogue: &Catalogue, interface: &str) {
         length = packet.length,
         over_limit = event.over_limit.then_some(true),
         "{action} {} in {interface}: {name}",
-        summary(packet, has_ports),
+        explain::Packet::from_wire(packet, None).outline(),
     );
-}
-
-/// The packet as `inplay resolve` takes it.
-fn summary(packet: &Packet, has_ports: bool) -> String {
-    let (from, to) = (packet.source_address(), packet.destination_address());
-    let protocol = protocol_name(packet.protocol);
-    if has_ports {
-        let (from, to) =
-            (SocketAddr::new(from, packet.source_port), SocketAddr::new(to, packet.destination_port));
-        format!("{protocol} {from} > {to}")
-    } else if packet.transport() == Transport::Icmp {
-        format!("{protocol} {from} > {to} icmp-type {} icmp-code {}", packet.icmp_type, packet.icmp_code)
-    } else if packet.fragment == Fragment::Later {
-        format!("{protocol} {from} > {to} fragment later")
-    } else {
-        format!("{protocol} {from} > {to}")
-    }
 }

@@ -11,15 +11,11 @@ use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_config::policy::item::{self, Kind};
-use inplay_config::policy::{self, Fragment, IcmpType, Interface, Range, names};
+use inplay_config::policy::{Fragment, Interface, Range, names};
 use inplay_config::{Error, text};
 
 use super::Packet;
-
-/// An IP protocol as a policy would write it.
-pub fn protocol_name(number: u8) -> String {
-    names::name_of(names::PROTOCOLS, &number).map_or_else(|| number.to_string(), String::from)
-}
+use super::value::{STATES, icmp_types, keyword, value_text};
 
 /// The clauses that may follow the addresses, in the order of printing.
 const CLAUSES: [(&str, Field); 11] = [
@@ -230,15 +226,8 @@ fn interface(word: &str) -> Result<Arc<str>, Error> {
 }
 
 fn state(word: &str) -> Result<State, Error> {
-    Ok(match (item::STATE.parse)(word)? {
-        policy::State::New => State::New,
-        policy::State::Established => State::Established,
-        policy::State::Related => State::Related,
-    })
-}
-
-fn of_family(item: IcmpType, family: Family) -> Option<Range<u8>> {
-    if family == Family::V4 { item.icmp } else { item.icmpv6 }
+    let written = (item::STATE.parse)(word)?;
+    Ok(STATES.iter().find(|(_, state)| *state == written).map_or(State::New, |(state, _)| *state))
 }
 
 impl Packet {
@@ -249,7 +238,7 @@ impl Packet {
             Field::Vlan => single(&item::VLAN, word)?,
             Field::Mac => single(&item::MAC, word)?,
             Field::IcmpType => {
-                let types = of_family((item::ICMP_TYPE.parse)(word)?, family);
+                let types = icmp_types((item::ICMP_TYPE.parse)(word)?, family);
                 point(types.ok_or_else(|| Error::about(word, "is a type of the other family's ICMP"))?, word)?
             }
             Field::IcmpCode => single(&item::ICMP_CODE, word)?,
@@ -278,44 +267,26 @@ impl Packet {
 
     /// The keyword of the clause that examines `field`, and the packet's value as that clause has it.
     pub fn describe(&self, field: Field) -> (&'static str, String) {
-        let keyword = match field {
-            Field::Protocol => "proto",
-            Field::Source => "from",
-            Field::Destination => "to",
-            Field::SourcePort => "sport",
-            Field::DestinationPort => "dport",
-            _ => names::name_of(&CLAUSES, &field).unwrap_or_default(),
+        let text = match (field, &self.interface) {
+            (Field::Interface, Some(name)) => item::INTERFACE.text(&Interface::Named(name.clone())),
+            (Field::Interface, None) => "(any other)".to_owned(),
+            (Field::Protocol, _) if !self.has(field) => NO_PROTOCOL.to_owned(),
+            (Field::FirstFragment, _) if self.class.later_fragment => "later".to_owned(),
+            _ => value_text(field, self.class.family, self.get(field)),
         };
-        let value = self.get(field);
-        let text = match field {
-            Field::Interface => match &self.interface {
-                Some(name) => item::INTERFACE.text(&Interface::Named(name.clone())),
-                None => "(any other)".to_owned(),
-            },
-            Field::Mac => item::MAC.text(&Range::point(value as u64)),
-            Field::Protocol if self.has(field) => item::PROTOCOL.text(&Range::point(value as u8)),
-            Field::Protocol => NO_PROTOCOL.to_owned(),
-            Field::Source | Field::Destination => self.address(field).to_string(),
-            Field::IcmpType => {
-                let ours = Some(Range::point(value as u8));
-                let named =
-                    names::ICMP_TYPES.iter().find(|(_, item)| of_family(*item, self.class.family) == ours);
-                named.map_or_else(|| value.to_string(), |(name, _)| (*name).to_owned())
-            }
-            Field::TcpFlags => item::flag_names(value as u8),
-            Field::FirstFragment if self.class.later_fragment => "later".to_owned(),
-            Field::FirstFragment => if value == 0 { "none" } else { "first" }.to_owned(),
-            Field::State if value == State::Established as u128 => "established".to_owned(),
-            Field::State if value == State::Related as u128 => "related".to_owned(),
-            Field::State => "new".to_owned(),
-            _ => value.to_string(),
-        };
-        (keyword, text)
+        (keyword(field), text)
     }
-}
 
-impl fmt::Display for Packet {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    /// The protocol and the two ends, with only what stands in for ports. It reads back as a packet.
+    pub(crate) fn outline(&self) -> impl fmt::Display {
+        let is_shown = |field| match field {
+            Field::IcmpType | Field::IcmpCode => self.has(field),
+            _ => field == Field::FirstFragment && self.class.later_fragment,
+        };
+        fmt::from_fn(move |f| self.write(is_shown, f))
+    }
+
+    fn write(&self, is_shown: impl Fn(Field) -> bool, f: &mut fmt::Formatter) -> fmt::Result {
         let endpoint = |address, port| match self.has(port) {
             true => std::net::SocketAddr::new(self.address(address), self.get(port) as u16).to_string(),
             false => self.address(address).to_string(),
@@ -323,18 +294,21 @@ impl fmt::Display for Packet {
         let from = endpoint(Field::Source, Field::SourcePort);
         let to = endpoint(Field::Destination, Field::DestinationPort);
         write!(f, "{} {from} > {to}", self.describe(Field::Protocol).1)?;
-        for (_, field) in CLAUSES {
-            let is_shown = match field {
-                Field::Interface => self.interface.is_some(),
-                Field::IcmpType => self.has(field),
-                Field::FirstFragment if self.class.later_fragment => true,
-                _ => self.has(field) && self.get(field) != Self::usual(field, self.class.family),
-            };
-            if is_shown {
-                let (keyword, value) = self.describe(field);
-                write!(f, " {keyword} {value}")?;
-            }
-        }
-        Ok(())
+        let shown = CLAUSES.into_iter().filter(|(_, field)| is_shown(*field));
+        shown
+            .map(|(_, field)| self.describe(field))
+            .try_for_each(|(keyword, value)| write!(f, " {keyword} {value}"))
+    }
+}
+
+impl fmt::Display for Packet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let is_shown = |field| match field {
+            Field::Interface => self.interface.is_some(),
+            Field::IcmpType => self.has(field),
+            Field::FirstFragment if self.class.later_fragment => true,
+            _ => self.has(field) && self.get(field) != Self::usual(field, self.class.family),
+        };
+        self.write(is_shown, f)
     }
 }

@@ -1,6 +1,6 @@
 //! One packet, as far as a policy can tell packets apart.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, State};
@@ -103,10 +103,7 @@ impl Packet {
     }
 
     pub(super) fn address(&self, field: Field) -> IpAddr {
-        match self.class.family {
-            Family::V4 => Ipv4Addr::from_bits(self.get(field) as u32).into(),
-            Family::V6 => Ipv6Addr::from_bits(self.get(field)).into(),
-        }
+        super::value::address(self.get(field), self.class.family)
     }
 }
 

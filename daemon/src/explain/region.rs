@@ -1,20 +1,22 @@
 //! Writes a set of packets as the clauses of a rule.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::Arc;
 
-use inplay_common::field::{self, Class, Family, Field, NO_MAC};
+use inplay_common::field::{Class, Family, Field, NO_MAC};
 use inplay_common::packet::protocol;
-use inplay_config::policy::{
-    self, Addresses, Clause, Flags, Fragment, IcmpType, Interface, Range, State, Value,
-};
+use inplay_config::policy::{self, Clause, Flags, Fragment, IcmpType, Interface, Value};
 use inplay_config::text;
 use inplay_diagram::{Interval, Predicate, Set};
+use rustc_hash::FxHashMap;
 
-use super::packets::values;
+use super::value::{addresses, named_icmp_type, range, states};
 use crate::lower::{Interfaces, field_id};
 
+/// A set of more intervals than this is written once, however many regions have it.
+const LONG: usize = 128;
+
 /// A rule whose clauses can be quoted where a region has the same values.
-pub(super) struct Quotable<'a> {
+pub(crate) struct Quotable<'a> {
     pub clauses: &'a [Clause],
     pub predicate: &'a Predicate,
     /// Under best match, the field in which `predicate` holds only some items of the clause.
@@ -23,50 +25,73 @@ pub(super) struct Quotable<'a> {
 
 /// The clauses of a region in one family.
 #[derive(Debug, PartialEq, Eq, Hash, Clone)]
-pub(super) struct Words {
-    clauses: Vec<String>,
+pub(crate) struct Words {
+    clauses: Vec<Arc<str>>,
     /// Whether the clauses match no packet of the other family.
     imply_family: bool,
 }
 
-impl Words {
-    pub(super) fn new(
-        region: &Predicate,
-        class: Class,
-        sources: &[Quotable],
-        interfaces: &Interfaces,
-    ) -> Self {
-        let mut words = Self { clauses: Vec::new(), imply_family: false };
-        let has = |field| region.get(field_id(field)).is_some();
+/// Puts the regions of policies that share `interfaces` into words.
+pub(crate) struct Writer<'a> {
+    interfaces: &'a Interfaces,
+    /// By the address of a long set, which the copy beside its words keeps from being used again.
+    long: FxHashMap<(Field, *const Interval), (Set, Words)>,
+}
+
+impl<'a> Writer<'a> {
+    pub(crate) fn new(interfaces: &'a Interfaces) -> Self {
+        Self { interfaces, long: FxHashMap::default() }
+    }
+
+    pub(crate) fn words(&mut self, region: &Predicate, class: Class, rules: &[Quotable]) -> Words {
+        let has_ports =
+            [Field::SourcePort, Field::DestinationPort].iter().any(|it| region.get(field_id(*it)).is_some());
+        let with_ports =
+            [protocol::TCP, protocol::UDP, protocol::SCTP].map(|number| Interval::point(number.into()));
+        let mut words = Words { clauses: Vec::new(), imply_family: false };
         for field in Field::ALL {
             let Some(set) = region.get(field_id(field)) else { continue };
-            let has_ports = has(Field::SourcePort) || has(Field::DestinationPort);
-            if field == Field::Protocol
-                && has_ports
-                && *set == values([protocol::TCP, protocol::UDP, protocol::SCTP])
-            {
+            if field == Field::Protocol && has_ports && set.intervals() == with_ports {
                 continue;
             }
-            let quoted = sources.iter().find_map(|source| source.quote(field, set));
-            let spelt = if quoted.is_some() { None } else { spell(field, set, class.family, interfaces) };
-            words.imply_family |= matches!(&spelt, Some(Clause::From(value) | Clause::To(value)) if !value.negated)
-                || matches!(&spelt, Some(Clause::IcmpType(_)));
-            words.clauses.push(match quoted.or(spelt.as_ref()) {
-                Some(clause) => clause.to_string(),
-                None => interfaces_in_words(set, interfaces),
-            });
+            if let Some(quoted) = rules.iter().find_map(|rule| rule.quote(field, set)) {
+                words.clauses.push(quoted.to_string().into());
+            } else {
+                let spelt = self.spelt(field, set, class.family);
+                words.clauses.extend(spelt.clauses);
+                words.imply_family |= spelt.imply_family;
+            }
         }
-        words
-            .clauses
-            .extend(class.later_fragment.then(|| Clause::Fragment(Value::of([Fragment::Later])).to_string()));
+        let later = class.later_fragment.then(|| Clause::Fragment(Value::of([Fragment::Later])));
+        words.clauses.extend(later.map(|clause| clause.to_string().into()));
         words
     }
 
+    fn spelt(&mut self, field: Field, set: &Set, family: Family) -> Words {
+        let interfaces = self.interfaces;
+        let write = || {
+            let clause = spell(field, set, family, interfaces);
+            let imply_family = match &clause {
+                Some(Clause::From(value) | Clause::To(value)) => !value.negated,
+                other => matches!(other, Some(Clause::IcmpType(_))),
+            };
+            let text =
+                clause.map_or_else(|| interfaces_in_words(set, interfaces), |clause| clause.to_string());
+            Words { clauses: vec![text.into()], imply_family }
+        };
+        if set.intervals().len() <= LONG {
+            return write();
+        }
+        self.long.entry((field, set.intervals().as_ptr())).or_insert_with(|| (set.clone(), write())).1.clone()
+    }
+}
+
+impl Words {
     /// The clauses, limited to a family if one is given. They are empty for all packets.
-    pub(super) fn clauses(self, only: Option<Family>) -> Vec<String> {
+    pub(crate) fn clauses(self, only: Option<Family>) -> Vec<Arc<str>> {
         let family = only.filter(|_| !self.imply_family).map(|family| {
             let family = if family == Family::V4 { policy::Family::V4 } else { policy::Family::V6 };
-            Clause::Family(Value::of([family])).to_string()
+            Clause::Family(Value::of([family])).to_string().into()
         });
         family.into_iter().chain(self.clauses).collect()
     }
@@ -92,10 +117,7 @@ impl Quotable<'_> {
 /// A clause for `set`. Every set has one, except some sets of interfaces.
 fn spell(field: Field, set: &Set, family: Family, interfaces: &Interfaces) -> Option<Clause> {
     let max = field.max(family);
-    let address = |interval: Interval| match family {
-        Family::V4 => Addresses::V4(range(interval, |bits| Ipv4Addr::from_bits(bits as u32))),
-        Family::V6 => Addresses::V6(range(interval, Ipv6Addr::from_bits)),
-    };
+    let address = |interval| addresses(interval, family);
     let bytes = || shorter(set, max, |interval| range(interval, |value| value as u8));
     let shorts = || shorter(set, max, |interval| range(interval, |value| value as u16));
     Some(match field {
@@ -133,28 +155,14 @@ fn spell(field: Field, set: &Set, family: Family, interfaces: &Interfaces) -> Op
         Field::FirstFragment => {
             Clause::Fragment(Value::of([if set.contains(0) { Fragment::None } else { Fragment::First }]))
         }
-        Field::State => {
-            let all = [
-                (field::State::New, State::New),
-                (field::State::Established, State::Established),
-                (field::State::Related, State::Related),
-            ];
-            let held = all.into_iter().filter(|(value, _)| set.contains(*value as u128));
-            Clause::State(Value::of(held.map(|(_, state)| state)))
-        }
+        Field::State => Clause::State(Value::of(states(|state| set.contains(state)))),
     })
-}
-
-fn range<T>(interval: Interval, value: impl Fn(u128) -> T) -> Range<T> {
-    Range { low: value(interval.low), high: value(interval.high) }
 }
 
 /// The region's `proto` is this family's ICMP, so the item may mean anything in the other family.
 fn icmp_type(interval: Interval, family: Family) -> IcmpType {
     let types = Some(range(interval, |value| value as u8));
-    let ours = |item: &IcmpType| if family == Family::V4 { item.icmp } else { item.icmpv6 };
-    let mut named = policy::names::ICMP_TYPES.iter().map(|(_, item)| *item);
-    named.find(|item| ours(item) == types).unwrap_or(IcmpType { icmp: types, icmpv6: types })
+    named_icmp_type(interval, family).map_or(IcmpType { icmp: types, icmpv6: types }, |(_, item)| item)
 }
 
 /// `set`, or `not` and its complement if that has fewer items.

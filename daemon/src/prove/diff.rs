@@ -4,6 +4,7 @@
 //! if nothing else changes, if a deciding rule is about fragments, or on request.
 
 use std::fmt::{self, Display, Formatter};
+use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field};
 use inplay_config::policy::{Order, Policy};
@@ -13,9 +14,9 @@ use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 use super::Progress;
-use super::region::{Quotable, Words};
-use super::statement::{SHOWN_CHARS, Statement, counted, origin, write_some};
+use super::statement::{SHOWN_CHARS, Statement, Statements, counted, origin, write_some};
 use super::subject::{Limits, Meanings, Space, WHOLE, classes, mention_fragments};
+use crate::explain::{Quotable, Words, Writer};
 use crate::lower::{Interfaces, Lowered};
 
 #[derive(Clone, Copy, Debug)]
@@ -39,7 +40,7 @@ pub struct Diff {
 #[derive(Debug, Serialize)]
 struct Change {
     #[serde(serialize_with = "joined")]
-    region: Vec<String>,
+    region: Vec<Arc<str>>,
     old: Verdict,
     new: Verdict,
     packet: String,
@@ -54,7 +55,7 @@ struct Verdict {
     except: Vec<String>,
 }
 
-fn joined<S: serde::Serializer>(clauses: &[String], serializer: S) -> Result<S::Ok, S::Error> {
+fn joined<S: serde::Serializer>(clauses: &[Arc<str>], serializer: S) -> Result<S::Ok, S::Error> {
     serializer.serialize_str(&clauses.join(" "))
 }
 
@@ -72,7 +73,8 @@ pub fn diff(
     let mut meanings = Meanings::new(Limits::ByValue);
     let classes = classes(policies);
     let views = [0, 1].map(|side| space.views(policies[side], &lowered[side], classes, &mut meanings));
-    let sides = Sides { policies, lowered: &lowered, views, space: &space, meanings };
+    let statements = policies.map(Statements::new);
+    let sides = Sides { policies, lowered: &lowered, views, space: &space, meanings, statements };
 
     // One more than is listed, to know whether that is all.
     let most = options.limit.saturating_add(1);
@@ -118,15 +120,17 @@ struct Sides<'a> {
     views: [Vec<View<'a>>; 2],
     space: &'a Space<'a>,
     meanings: Meanings<'a>,
+    statements: [Statements<'a>; 2],
 }
 
 impl Sides<'_> {
     /// Puts changes into words, and joins those that read the same in both families.
     fn describe(&self, found: Vec<(Class, analysis::Change)>) -> Vec<Change> {
         let mut joined: Vec<(Class, Option<Family>, Words, analysis::Change)> = Vec::new();
+        let mut writer = Writer::new(&self.lowered[0].interfaces);
         let mut in_ipv4 = FxHashMap::default();
         for (class, change) in found {
-            let words = self.words(class, &change);
+            let words = writer.words(&change.region, class, &self.winners(class, &change));
             let key = (change.old, change.new, words.clone());
             if class.family == Family::V4 {
                 in_ipv4.insert(key, joined.len());
@@ -141,8 +145,9 @@ impl Sides<'_> {
             joined.push((class, Some(class.family), words, change));
         }
         let describe = |(class, only, words, change): (Class, _, Words, analysis::Change)| {
-            let winners =
-                |packet: &[u128]| self.views.each_ref().map(|views| views[class.index()].in_play(packet)[0]);
+            let winners = |packet: &[u128]| {
+                self.views.each_ref().map(|views| views[class.index()].winner(packet, None))
+            };
             let shows = |packet: &[u128]| {
                 change.region.matches(packet) && winners(packet) == [change.old, change.new]
             };
@@ -156,8 +161,9 @@ impl Sides<'_> {
         joined.into_iter().map(describe).collect()
     }
 
-    fn words(&self, class: Class, change: &analysis::Change) -> Words {
-        let source = |(side, label): (usize, Label)| {
+    /// The two rules that decide a change, but for defaults.
+    fn winners(&self, class: Class, change: &analysis::Change) -> Vec<Quotable<'_>> {
+        let rule = |(side, label): (usize, Label)| {
             let policy = self.policies[side];
             Some(Quotable {
                 clauses: &policy.rules[label.owner?.0].clauses,
@@ -169,8 +175,7 @@ impl Sides<'_> {
                 },
             })
         };
-        let sources: Vec<_> = [change.old, change.new].into_iter().enumerate().filter_map(source).collect();
-        Words::new(&change.region, class, &sources, &self.lowered[0].interfaces)
+        [change.old, change.new].into_iter().enumerate().filter_map(rule).collect()
     }
 
     fn verdict(&self, side: Side, winner: Label, except: &[(Side, Owner)]) -> Verdict {
@@ -178,7 +183,7 @@ impl Sides<'_> {
         let ours = except.iter().filter(|(other, _)| *other == side);
         Verdict {
             action: self.meanings.treatment(winner.meaning).to_string(),
-            statement: Statement::of(policy, winner.owner),
+            statement: self.statements[side as usize].of(winner.owner),
             except: ours.map(|(_, owner)| origin(policy, Some(*owner)).to_string()).collect(),
         }
     }

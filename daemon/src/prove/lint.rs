@@ -8,12 +8,12 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use inplay_common::field::Class;
 use inplay_config::policy::{Action, Policy};
-use inplay_diagram::analysis::{self, Effort, Exhausted, Label, Owner, Standing, View, Witness};
+use inplay_diagram::analysis::{self, Effort, Exhausted, Owner, Standing, View, Witness};
 use rayon::prelude::*;
 use serde::Serialize;
 
 use super::Progress;
-use super::statement::{Statement, counted, write_some};
+use super::statement::{Statement, Statements, counted, write_some};
 use super::subject::{Limits, Meanings, Space, WHOLE, classes, mention_fragments};
 use crate::lower::Lowered;
 
@@ -62,7 +62,8 @@ pub fn lint(
     let space = Space::new(&lowered.interfaces);
     let mut meanings = Meanings::new(Limits::Separate);
     let views = space.views(policy, &lowered, classes([policy]), &mut meanings);
-    let linter = Linter { policy, space: &space, views, meanings, effort };
+    let linter =
+        Linter { policy, space: &space, views, meanings, statements: Statements::new(policy), effort };
 
     let rules = policy.rules.len();
     let done = AtomicUsize::new(0);
@@ -95,6 +96,7 @@ struct Linter<'a> {
     space: &'a Space<'a>,
     views: Vec<View<'a>>,
     meanings: Meanings<'a>,
+    statements: Statements<'a>,
     effort: &'a Effort,
 }
 
@@ -106,35 +108,26 @@ impl Linter<'_> {
 
     fn judge(&self, owner: Owner) -> Result<Option<Finding>, Exhausted> {
         let (judged, rest) = self.views.split_at(self.judged_on(owner));
-        let is_own = |label: &Label| label.owner == Some(owner);
+        let wins = |view: &View, packet: &[u128]| view.winner(packet, None).owner == Some(owner);
         let (kind, others, packet) = match analysis::standing(judged, owner, self.effort)? {
             Standing::Needed(_) => return Ok(None),
             Standing::Unmatched => (Kind::Unmatched, Vec::new(), None),
             Standing::Redundant { witness, heirs } => {
-                (Kind::Redundant, heirs, Some(self.example(witness, |in_play| is_own(&in_play[0]))))
+                (Kind::Redundant, heirs, Some(self.example(witness, wins)))
             }
             Standing::Shadowed { witness, by } => {
-                let packet = self.example(witness, |in_play| in_play.iter().any(is_own));
+                let packet = self.example(witness, |view, packet| view.matches(owner, packet));
                 (Kind::Shadowed, by.into_iter().map(Some).collect(), Some(packet))
             }
         };
         let later_fragment = analysis::use_of(rest, owner, self.effort)?.map(|witness| {
-            let matters = |in_play: &[Label]| {
-                in_play
-                    .iter()
-                    .find(|label| !is_own(label))
-                    .is_some_and(|heir| heir.meaning != in_play[0].meaning)
+            let matters = |view: &View, packet: &[u128]| {
+                view.winner(packet, Some(owner)).meaning != view.winner(packet, None).meaning
             };
             self.example(Witness { view: judged.len() + witness.view, ..witness }, matters)
         });
-        let others = others.into_iter().map(|other| Statement::of(self.policy, other)).collect();
-        Ok(Some(Finding {
-            kind,
-            rule: Statement::of(self.policy, Some(owner)),
-            others,
-            packet,
-            later_fragment,
-        }))
+        let others = others.into_iter().map(|other| self.statements.of(other)).collect();
+        Ok(Some(Finding { kind, rule: self.statements.of(Some(owner)), others, packet, later_fragment }))
     }
 
     fn conflicts(&self, owner: Owner, limit: usize) -> Result<Vec<Finding>, Exhausted> {
@@ -146,13 +139,13 @@ impl Linter<'_> {
         let conflicts =
             analysis::conflicts(views, owner, |a, b| outcome(a) != outcome(b), limit, self.effort)?;
         let finding = |analysis::Conflict { earlier, witness }| {
-            let shows = |in_play: &[Label]| {
-                in_play[0].owner == Some(earlier) && in_play.iter().any(|label| label.owner == Some(owner))
+            let shows = |view: &View, packet: &[u128]| {
+                view.winner(packet, None).owner == Some(earlier) && view.matches(owner, packet)
             };
             Finding {
                 kind: Kind::Conflict,
-                rule: Statement::of(self.policy, Some(owner)),
-                others: vec![Statement::of(self.policy, Some(earlier))],
+                rule: self.statements.of(Some(owner)),
+                others: vec![self.statements.of(Some(earlier))],
                 packet: Some(self.example(witness, shows)),
                 later_fragment: None,
             }
@@ -160,10 +153,9 @@ impl Linter<'_> {
         Ok(conflicts.into_iter().map(finding).collect())
     }
 
-    /// `shows` is given the rules that match a packet.
-    fn example(&self, witness: Witness, shows: impl Fn(&[Label]) -> bool) -> String {
+    fn example(&self, witness: Witness, shows: impl Fn(&View, &[u128]) -> bool) -> String {
         let view = &self.views[witness.view];
-        self.space.example(Class::ALL[witness.view], witness.packet, |packet| shows(&view.in_play(packet)))
+        self.space.example(Class::ALL[witness.view], witness.packet, |packet| shows(view, packet))
     }
 }
 

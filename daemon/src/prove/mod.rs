@@ -9,7 +9,6 @@ mod expect;
 mod lint;
 mod minimize;
 mod packets;
-mod region;
 mod statement;
 mod subject;
 

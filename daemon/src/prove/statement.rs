@@ -1,10 +1,12 @@
 //! How reports refer to a rule or to the default.
 
 use std::fmt::{self, Display, Formatter};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use inplay_config::policy::{Origin, Policy};
 use inplay_config::text;
 use inplay_diagram::analysis::Owner;
+use rustc_hash::FxHashMap;
 use serde::Serialize;
 
 /// How much of a statement a line of a report shows.
@@ -18,7 +20,7 @@ pub(super) struct Statement {
     file: String,
     line: u32,
     name: Option<String>,
-    text: String,
+    text: Arc<str>,
 }
 
 impl Statement {
@@ -30,7 +32,7 @@ impl Statement {
             file: origin.file.to_string_lossy().into_owned(),
             line: origin.line,
             name: rule.and_then(|rule| rule.name.as_deref()).map(str::to_owned),
-            text: rule.map_or_else(|| format!("default {}", policy.default), ToString::to_string),
+            text: rule.map_or_else(|| format!("default {}", policy.default), ToString::to_string).into(),
         }
     }
 
@@ -40,6 +42,30 @@ impl Statement {
 
     pub(super) fn abridged(&self) -> String {
         text::abridged(&self.text, SHOWN_CHARS)
+    }
+}
+
+/// The statements of one policy. A rule with a long list is written once, however many findings name it.
+pub(super) struct Statements<'a> {
+    policy: &'a Policy,
+    long: Mutex<FxHashMap<Option<Owner>, Statement>>,
+}
+
+impl<'a> Statements<'a> {
+    pub(super) fn new(policy: &'a Policy) -> Self {
+        Self { policy, long: Mutex::default() }
+    }
+
+    pub(super) fn of(&self, owner: Option<Owner>) -> Statement {
+        let long = || self.long.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = long().get(&owner).cloned();
+        known.unwrap_or_else(|| {
+            let statement = Statement::of(self.policy, owner);
+            if statement.text.len() > SHOWN_CHARS {
+                long().insert(owner, statement.clone());
+            }
+            statement
+        })
     }
 }
 

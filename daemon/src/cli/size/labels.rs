@@ -1,14 +1,12 @@
 //! The words in a picture of a diagram. Rules are numbered from one, in the order of the file.
 
-use std::net::{Ipv4Addr, Ipv6Addr};
-
 use inplay_common::decision::Decision;
-use inplay_common::field::{Class, Family, Field, State};
-use inplay_config::policy::{Action, Addresses, Interface, Policy, Range};
+use inplay_common::field::{Class, Family, Field};
+use inplay_config::policy::{Action, Policy};
 use inplay_config::text::abridged;
 use inplay_diagram::Interval;
 
-use crate::explain::Packet;
+use crate::explain;
 use crate::lower::{Lowered, RuleId};
 
 const RULES_IN_NODE: usize = 8;
@@ -55,58 +53,13 @@ impl<'a> Labels<'a> {
     }
 
     pub(super) fn field(&self, field: Field) -> &'static str {
-        self.describe(field, 0).0
-    }
-
-    fn describe(&self, field: Field, value: u128) -> (&'static str, String) {
-        let mut values = Field::ALL.map(|field| Packet::usual(field, self.class.family));
-        // A packet keeps only the fields that its protocol has.
-        values[Field::Protocol as usize] = match (field, self.class.family) {
-            (Field::IcmpType | Field::IcmpCode, Family::V4) => 1,
-            (Field::IcmpType | Field::IcmpCode, Family::V6) => 58,
-            _ => 6,
-        };
-        values[field as usize] = value;
-        Packet::from_fields(self.class, &values, &self.lowered.interfaces).describe(field)
+        explain::keyword(field)
     }
 
     /// The lines on an edge.
     pub(super) fn values(&self, field: Field, intervals: &[Interval]) -> Vec<String> {
-        if !matches!(field, Field::Interface | Field::State) {
-            let lines = intervals.iter().map(|interval| self.interval(field, *interval));
-            return some(lines, intervals.len(), VALUES_ON_EDGE);
-        }
-        // The order of these values means nothing to a reader, so a range of them would not either.
-        let values = intervals.iter().flat_map(|interval| interval.low..=interval.high);
-        let names: Vec<_> = values.filter_map(|value| self.name(field, value)).collect();
-        some(names.iter().cloned(), names.len(), VALUES_ON_EDGE)
-    }
-
-    fn name(&self, field: Field, value: u128) -> Option<String> {
-        match (field, (value as usize).checked_sub(1)) {
-            (Field::Interface, None) => Some("other".into()),
-            (Field::Interface, Some(at)) => Some(match self.lowered.interfaces.mentioned().get(at)? {
-                Interface::Named(name) => name.to_string(),
-                Interface::Prefixed(prefix) => format!("{prefix}*"),
-            }),
-            _ => (value != State::Unknown as u128).then(|| self.describe(field, value).1),
-        }
-    }
-
-    fn interval(&self, field: Field, Interval { low, high }: Interval) -> String {
-        match (field, self.class.family) {
-            (Field::Source | Field::Destination, Family::V4) => {
-                let [low, high] = [low, high].map(|end| Ipv4Addr::from_bits(end as u32));
-                Addresses::V4(Range { low, high }).to_string()
-            }
-            (Field::Source | Field::Destination, Family::V6) => {
-                let [low, high] = [low, high].map(Ipv6Addr::from_bits);
-                Addresses::V6(Range { low, high }).to_string()
-            }
-            _ if low == high => self.describe(field, low).1,
-            (Field::Mac, _) => format!("{}-{}", self.describe(field, low).1, self.describe(field, high).1),
-            _ => format!("{low}-{high}"),
-        }
+        let items = explain::items(field, self.class.family, intervals, &self.lowered.interfaces);
+        some(items.iter().cloned(), items.len(), VALUES_ON_EDGE)
     }
 
     /// The lines under the picture.
