@@ -72,13 +72,7 @@ impl<'a> Translator<'a> {
                 self.set(Field::Interface, value, |item| Some(interfaces.matching(item)))
             }
             Clause::Vlan(value) => self.set(Field::Vlan, value, range),
-            Clause::Mac(value) => {
-                let (field, set) = self.set(Field::Mac, value, range);
-                (
-                    field,
-                    if value.negated { set.difference(&Interval::point(NO_MAC.into()).into()) } else { set },
-                )
-            }
+            Clause::Mac(value) => self.set(Field::Mac, value, range),
             Clause::Family(value) => {
                 let ours = if family == Family::V4 { policy::Family::V4 } else { policy::Family::V6 };
                 return holds(value, &ours).then_some(predicate);
@@ -140,7 +134,9 @@ impl<'a> Translator<'a> {
         let translate = || {
             let all = value.items.iter().flat_map(&intervals);
             let set: Set = all.filter_map(|interval| interval.intersection(domain.all())).collect();
-            if value.negated { set.complement(domain.max) } else { set }
+            // `not` never matches a link without addresses.
+            let max = if field == Field::Mac { u128::from(NO_MAC) - 1 } else { domain.max };
+            if value.negated { set.complement(max) } else { set }
         };
         if value.set.is_none() {
             return (field, translate());

@@ -23,12 +23,14 @@ impl Interfaces {
 
     /// One numbering for all of `policies`, which makes their packet spaces comparable.
     pub fn of<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> Self {
-        let mut mentioned = BTreeSet::new();
+        let (mut mentioned, mut sets) = (BTreeSet::new(), BTreeSet::new());
         for policy in policies {
             let in_rules = policy.rules.iter().flat_map(|rule| &rule.clauses);
             let in_expectations = policy.expectations.iter().flat_map(|expectation| &expectation.clauses);
             for clause in in_rules.chain(in_expectations) {
-                if let Clause::In(value) = clause {
+                if let Clause::In(value) = clause
+                    && (value.set.is_none() || sets.insert(value.items.as_ptr()))
+                {
                     mentioned.extend(value.items.iter());
                 }
             }

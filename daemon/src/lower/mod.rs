@@ -64,10 +64,19 @@ impl Lowered {
         self.ranks[decision.rank().0 as usize]
     }
 
+    pub(crate) fn regions(&self) -> Regions<'_> {
+        Regions(Class::ALL.map(|class| Translator::new(class, &self.interfaces)))
+    }
+}
+
+/// Lowers clauses that are no rule's. A list is translated once, however many of them name it.
+pub(crate) struct Regions<'a>([Translator<'a>; Class::ALL.len()]);
+
+impl<'a> Regions<'a> {
     /// The packets of `class` that `clauses` match, as a `drop` rule would: a clause on something that
     /// later fragments lack matches none of them.
-    pub fn matching(&self, clauses: &[Clause], class: Class) -> Option<Predicate> {
-        let mut translator = Translator::new(class, &self.interfaces);
+    pub(crate) fn matching(&mut self, clauses: &'a [Clause], class: Class) -> Option<Predicate> {
+        let translator = &mut self.0[class.index()];
         if clauses.iter().any(|clause| translator.lacks(clause)) {
             return None;
         }

@@ -11,7 +11,7 @@ use serde::Serialize;
 
 use super::statement::{SHOWN_CHARS, Statement, write_some};
 use super::subject::{Limits, Meanings, Space, Treatment, WHOLE, mention_fragments};
-use crate::lower::Lowered;
+use crate::lower::{Lowered, Regions};
 
 /// The work that all of a policy's expectations may take: a few seconds. It is counted in steps and not in
 /// time, so that a policy which passes `check` also loads on a slow or busy gateway.
@@ -73,7 +73,7 @@ pub fn expectations(policy: &Policy, lowered: &Lowered) -> Result<(), Expectatio
     let mut meanings = Meanings::new(Limits::ByValue);
     let views = space.views(policy, lowered, classes, &mut meanings);
     let effort = Effort::steps(STEPS + STEPS_PER_RULE * policy.rules.len() as u64);
-    let prover = Prover { policy, lowered, space: &space, views, meanings, effort };
+    let mut prover = Prover { policy, regions: lowered.regions(), space: &space, views, meanings, effort };
 
     let mut broken = Vec::new();
     for expectation in &policy.expectations {
@@ -95,21 +95,21 @@ pub(super) fn classes(expectation: &Expectation) -> usize {
 
 struct Prover<'a> {
     policy: &'a Policy,
-    lowered: &'a Lowered,
+    regions: Regions<'a>,
     space: &'a Space<'a>,
     views: Vec<View<'a>>,
     meanings: Meanings<'a>,
     effort: Effort,
 }
 
-impl Prover<'_> {
-    fn refute(&self, expectation: &Expectation) -> Result<Option<Broken>, Exhausted> {
+impl<'a> Prover<'a> {
+    fn refute(&mut self, expectation: &'a Expectation) -> Result<Option<Broken>, Exhausted> {
         let fails = |meaning| !satisfies(self.meanings.treatment(meaning), &expectation.action);
         for (class, view) in Class::ALL.into_iter().zip(&self.views).take(classes(expectation)) {
-            let Some(region) = self.lowered.matching(&expectation.clauses, class) else { continue };
+            let Some(region) = self.regions.matching(&expectation.clauses, class) else { continue };
             let Some(packet) = view.find(&region, fails, &self.effort)? else { continue };
-            let winner = view.in_play(&packet)[0];
-            let shows = |packet: &[u128]| region.matches(packet) && view.in_play(packet)[0] == winner;
+            let winner = view.winner(&packet, None);
+            let shows = |packet: &[u128]| region.matches(packet) && view.winner(packet, None) == winner;
             return Ok(Some(Broken {
                 place: expectation.origin.to_string(),
                 expectation: expectation.to_string(),

@@ -16,7 +16,7 @@ use inplay_diagram::{Interval, Set};
 use super::expect;
 use super::packets::{Conditions, icmp_of, predicate, states, values};
 use super::subject::{Limits, Meanings, Space, WHOLE};
-use crate::lower::Lowered;
+use crate::lower::{Lowered, Regions};
 
 /// The work that each warning may take. Beyond it there is no warning, since nothing is proved.
 const STEPS: u64 = 5_000_000;
@@ -150,7 +150,9 @@ pub fn warnings(policy: &Policy, lowered: &Lowered) -> Vec<String> {
         warnings.extend(inspector.dropped_essentials());
         warnings.extend(requests::REQUESTS.iter().flat_map(|request| inspector.taken_for_forged(request)));
     }
-    for idle in policy.expectations.iter().filter(|expectation| inspector.is_idle(expectation)) {
+    let mut regions = lowered.regions();
+    for idle in policy.expectations.iter().filter(|expectation| inspector.is_idle(expectation, &mut regions))
+    {
         warnings.push(format!("{}: this expectation matches no packet, so it proves nothing", idle.origin));
     }
     warnings
@@ -195,9 +197,9 @@ impl Inspector<'_> {
         Some(self.space.example(class, view.any_real(&region)?, |packet| region.matches(packet)))
     }
 
-    fn is_idle(&self, expectation: &Expectation) -> bool {
+    fn is_idle<'p>(&self, expectation: &'p Expectation, regions: &mut Regions<'p>) -> bool {
         let is_empty = |(class, view): (Class, &View)| {
-            let region = self.lowered.matching(&expectation.clauses, class);
+            let region = regions.matching(&expectation.clauses, class);
             region.is_none_or(|region| view.any_real(&region).is_none())
         };
         Class::ALL.into_iter().zip(&self.views).take(expect::classes(expectation)).all(is_empty)
