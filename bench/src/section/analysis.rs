@@ -107,7 +107,7 @@ fn slowest_expectation(policy: &mut Policy) -> Result<Option<f64>> {
 }
 
 /// Runs a command to its answer, which may be a finding, and gives the seconds and the JSON.
-fn command(name: &str, files: &[&Path]) -> Result<(f64, Value)> {
+pub fn command(name: &str, files: &[&Path]) -> Result<(f64, Value)> {
     let started = Instant::now();
     let output = inplay_tests::inplay([name, "--json"]).args(files).output()?;
     let seconds = started.elapsed().as_secs_f64();

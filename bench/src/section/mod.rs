@@ -3,6 +3,7 @@
 mod analysis;
 mod costs;
 mod firewalls;
+mod growth;
 mod load;
 mod lookup;
 mod scaling;
@@ -62,6 +63,8 @@ enum Section {
     Load,
     /// `expect`, `lint`, `diff` and `minimize`
     Analysis,
+    /// What ten times the rules cost `check`, `lint`, `diff` and `minimize`
+    Growth,
 }
 
 /// What every section works with.
@@ -135,6 +138,7 @@ pub fn run(options: &Options) -> Result<()> {
             Section::Throughput => throughput::run,
             Section::Load => load::run,
             Section::Analysis => analysis::run,
+            Section::Growth => growth::run,
         };
         report.attempt(format_args!("{section:?}"), |report| run(&bench, report));
     }
