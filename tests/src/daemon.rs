@@ -39,6 +39,7 @@ pub struct Daemon {
     process: Process,
     notices: Notices,
     host: Netns,
+    binary: PathBuf,
     args: Vec<String>,
     directory: TempDir,
 }
@@ -57,16 +58,29 @@ impl Daemon {
     /// Runs `inplay run ARGS`, whose files the caller has put in `directory`, and waits until it is ready.
     #[track_caller]
     pub fn start_in(host: &Netns, directory: TempDir, args: &[&str]) -> Self {
+        Self::start_binary(&binary(), host, directory, args)
+    }
+
+    /// The same with another `binary` than the one under test, which still asks it for `status` and the rest.
+    #[track_caller]
+    pub fn start_binary(binary: &Path, host: &Netns, directory: TempDir, args: &[&str]) -> Self {
         let args: Vec<String> = args.iter().map(|&arg| arg.to_owned()).collect();
-        let (process, notices) = launch(host, &args);
-        Self { process, notices, host: host.clone(), args, directory }
+        let (process, notices) = launch(binary, host, &args);
+        Self { process, notices, host: host.clone(), binary: binary.into(), args, directory }
     }
 
     /// Starts it again as before. If it is still running, it is killed first.
     #[track_caller]
     pub fn restart(&mut self) {
         self.process.kill();
-        (self.process, self.notices) = launch(&self.host, &self.args);
+        (self.process, self.notices) = launch(&self.binary, &self.host, &self.args);
+    }
+
+    /// Restarts it as `binary`, from now on.
+    #[track_caller]
+    pub fn restart_as(&mut self, binary: &Path) {
+        self.binary = binary.into();
+        self.restart();
     }
 
     pub fn directory(&self) -> &Path {
@@ -113,11 +127,11 @@ impl Daemon {
 
 /// Starts the daemon and waits, as systemd does, for it to say that it is ready.
 #[track_caller]
-fn launch(host: &Netns, args: &[String]) -> (Process, Notices) {
+fn launch(binary: &Path, host: &Netns, args: &[String]) -> (Process, Notices) {
     let directory = tempfile::tempdir().expect("cannot make a directory");
     let address = directory.path().join("notify");
     let socket = UnixDatagram::bind(&address).expect("cannot bind the notification socket");
-    let mut process = host.inplay(["run"]).args(args).env("NOTIFY_SOCKET", &address).start();
+    let mut process = host.inplay_at(binary, ["run"]).args(args).env("NOTIFY_SOCKET", &address).start();
     let notices = Notices::read(socket, directory);
     let is_ready = || notices.ready.load(Ordering::Relaxed);
     poll(|| is_ready() || !process.is_running());

@@ -135,7 +135,12 @@ impl Netns {
 
     /// `inplay ARGS` inside the host, where it finds the host's daemon.
     pub fn inplay(&self, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
-        let mut command = self.command(binary());
+        self.inplay_at(&binary(), args)
+    }
+
+    /// The same with another `binary` than the one under test.
+    pub fn inplay_at(&self, binary: &Path, args: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
+        let mut command = self.command(binary);
         command.args(args).env("NO_COLOR", "1");
         // Left over from a unit that runs the tests, these would point the daemon out of the host.
         for variable in ["NOTIFY_SOCKET", "JOURNAL_STREAM", "RUNTIME_DIRECTORY", "STATE_DIRECTORY"] {

@@ -4,7 +4,7 @@
 
 use std::env;
 use std::ffi::{OsStr, OsString};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result};
@@ -16,6 +16,20 @@ use crate::host::{self, Run};
 pub enum Profile {
     Dev,
     Release,
+}
+
+impl Profile {
+    /// Its directory in the target directory.
+    pub fn directory(self) -> &'static str {
+        match self {
+            Self::Dev => "debug",
+            Self::Release => "release",
+        }
+    }
+
+    fn flag(self) -> Option<&'static str> {
+        matches!(self, Self::Release).then_some("--release")
+    }
 }
 
 /// An executable that cargo built.
@@ -57,11 +71,16 @@ fn executables(cargo: &mut Command) -> Result<Vec<Executable>> {
 /// Builds binaries, and returns the directory that holds them.
 pub fn build(profile: Profile, binaries: &[&str]) -> Result<PathBuf> {
     let mut cargo = cargo("build");
-    if let Profile::Release = profile {
-        cargo.arg("--release");
-    }
+    cargo.args(profile.flag());
     let built = executables(cargo.args(binaries.iter().flat_map(|name| ["--bin", name])))?;
     Ok(built.first().and_then(|binary| binary.path.parent()).context("cargo built nothing")?.into())
+}
+
+/// Builds a binary of another `checkout`, into the directory `target` there.
+pub fn build_elsewhere(checkout: &Path, profile: Profile, binary: &str) -> Result<()> {
+    let mut cargo = cargo("build");
+    cargo.current_dir(checkout).args(profile.flag());
+    cargo.args(["--target-dir", "target", "--workspace", "--bin", binary]).run()
 }
 
 /// Builds integration tests without running them.
@@ -72,8 +91,9 @@ pub fn build_tests(names: &[String]) -> Result<Vec<Executable>> {
 }
 
 /// Builds the tests as the user, and runs them as root with `path` as their PATH.
-pub fn test_as_root(args: &[OsString], path: &OsStr) -> Result<()> {
+pub fn test_as_root(args: &[OsString], path: &OsStr, variable: Option<(&str, PathBuf)>) -> Result<()> {
     let mut cargo = cargo("test");
+    cargo.envs(variable);
     if !host::is_root() {
         // sudo replaces PATH even when it preserves the rest.
         let path = format!("PATH={}", path.display());

@@ -6,6 +6,7 @@ mod cargo;
 mod ebpf;
 mod host;
 mod package;
+mod released;
 mod vm;
 
 use std::ffi::OsString;
@@ -58,12 +59,13 @@ impl Task {
                 host::install(&[host::GATEWAY_TOOLS, host::TEST_TOOLS, host::HOST_TEST_TOOLS].concat())?;
                 let path = host::unpack(host::PROMETHEUS, &cargo::target_directory()?.join("tools"))?;
                 cargo::build(Profile::Dev, &["inplay"])?;
-                cargo::test_as_root(&args, &path)
+                cargo::test_as_root(&args, &path, released::environment(Profile::Dev))
             }
             Self::Bench(Rest { args }) => {
                 host::install(&[host::GATEWAY_TOOLS, host::BENCH_TOOLS].concat())?;
                 let built = cargo::build(Profile::Release, &["inplay", "inplay-bench"])?;
-                host::as_root(built.join("inplay-bench")).arg("run").args(args).run()
+                let release = released::environment(Profile::Release);
+                host::as_root(built.join("inplay-bench")).envs(release).arg("run").args(args).run()
             }
             Self::Plots(Rest { args }) => {
                 let built = cargo::build(Profile::Release, &["inplay", "inplay-bench"])?;

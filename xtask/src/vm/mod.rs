@@ -22,12 +22,15 @@ use small::Binary;
 
 use crate::cargo::{self, Profile};
 use crate::host::{self, tool};
+use crate::released;
+
+const UPGRADE_TEST: &str = "upgrade";
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
     /// Every variant of the programs, and the tests of packets and links
     Kernel,
-    /// The tests of a gateway and of the daemon's life
+    /// The tests of a gateway, of the daemon's life and of the upgrade from the last release
     Daemon,
     /// Install, start, reload, bad reload, restart, crash, reboot, upgrade and removal, under systemd
     Package,
@@ -37,7 +40,7 @@ impl Part {
     fn tests(self) -> &'static [&'static str] {
         match self {
             Self::Kernel => &["vm_variants", "packets", "links", "vm_links"],
-            Self::Daemon => &["gateway", "lifecycle"],
+            Self::Daemon => &["gateway", "lifecycle", UPGRADE_TEST],
             Self::Package => &[],
         }
     }
@@ -96,8 +99,12 @@ impl Args {
     }
 
     fn test_guest(&self, kernel: &Kernel, scratch: &Path, binary: &Path) -> Result<Guest> {
-        let binaries = [Binary { variable: "INPLAY_BIN", path: binary }];
-        small::guest(kernel, scratch, &binaries, &cargo::build_tests(&self.tests)?, &self.test_args)
+        let tests = cargo::build_tests(&self.tests)?;
+        let mut binaries = vec![Binary { variable: "INPLAY_BIN", path: binary.into() }];
+        if self.tests.iter().any(|name| name == UPGRADE_TEST) {
+            binaries.push(Binary { variable: released::VARIABLE, path: released::binary(Profile::Dev)? });
+        }
+        small::guest(kernel, scratch, &binaries, &tests, &self.test_args)
     }
 
     /// Returns the steps that failed.

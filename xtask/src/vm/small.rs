@@ -49,9 +49,9 @@ const ENVIRONMENT: &str = "INPLAY_TEST_PATIENCE=120";
 const FOR_THE_GUEST: &str = "vm_";
 
 /// A binary that tests find through an environment variable.
-pub struct Binary<'a> {
+pub struct Binary {
     pub variable: &'static str,
-    pub path: &'a Path,
+    pub path: PathBuf,
 }
 
 /// Makes, in `scratch`, a guest that runs each of `tests` with `args`.
