@@ -7,6 +7,9 @@ use std::borrow::Cow;
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
 
 use flate2::read::MultiGzDecoder;
 
@@ -35,16 +38,55 @@ pub fn read(path: &Path) -> Result<String, Error> {
     read_plainly(path).map_err(|cause| Error::unreadable(path, &cause))
 }
 
+/// As [`read`], but gives up a regular file whose disk or server takes longer than `patience`. A pipe may
+/// take as long as its writer likes.
+pub fn read_within(path: &Path, patience: Duration) -> Result<String, Error> {
+    read_plainly_within(path, Some(patience)).map_err(|cause| Error::unreadable(path, &cause))
+}
+
+/// Whether `path` is a regular file, unless its file system takes longer than `patience` to tell.
+pub fn is_regular_within(path: &Path, patience: Duration) -> Result<bool, Error> {
+    is_regular(path, Some(patience)).map_err(|cause| Error::unreadable(path, &cause))
+}
+
 pub(crate) fn read_plainly(path: &Path) -> Result<String, Unreadable> {
+    read_plainly_within(path, None)
+}
+
+pub(crate) fn read_plainly_within(path: &Path, patience: Option<Duration>) -> Result<String, Unreadable> {
     if path == Path::new("-") {
         return decode(read_limited(io::stdin().lock(), 0)?);
     }
+    let patience = if is_regular(path, patience)? { patience } else { None };
+    decode(within(patience, path, read_bytes)?)
+}
+
+pub(crate) fn is_regular(path: &Path, patience: Option<Duration>) -> Result<bool, Unreadable> {
+    within(patience, path, |path| Ok(path.metadata()?.is_file()))
+}
+
+/// A call on a hung file system cannot be cancelled, so it is left behind on a thread of its own.
+fn within<T: Send + 'static>(
+    patience: Option<Duration>,
+    path: &Path,
+    work: fn(&Path) -> Result<T, Unreadable>,
+) -> Result<T, Unreadable> {
+    let Some(patience) = patience else { return work(path) };
+    let (path, (done, result)) = (path.to_owned(), mpsc::channel());
+    thread::Builder::new().spawn(move || done.send(work(&path)).ok())?;
+    result.recv_timeout(patience).unwrap_or_else(|_| {
+        let complaint = format!("its file system has not answered in {} s", patience.as_secs());
+        Err(io::Error::new(io::ErrorKind::TimedOut, complaint).into())
+    })
+}
+
+fn read_bytes(path: &Path) -> Result<Vec<u8>, Unreadable> {
     let file = File::open(path)?;
     let size = usize::try_from(file.metadata()?.len()).unwrap_or(usize::MAX);
     if size > FILE_BYTES {
         return Err(Unreadable::TooLarge);
     }
-    decode(read_limited(file, size)?)
+    Ok(read_limited(file, size)?)
 }
 
 /// Reads one byte past the limit at most, which is enough to tell that it is exceeded.

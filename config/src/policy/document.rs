@@ -55,6 +55,24 @@ impl Document {
         parser::parse(Source { path: path.into(), text: Arc::new(text) }, &mut Files::disk())
     }
 
+    /// The policy's own file, then those that it includes.
+    pub fn texts(&self) -> Vec<&Path> {
+        self.outline.with_included().into_iter().map(|outline| &*outline.source.path).collect()
+    }
+
+    /// The list files that its sets name.
+    pub fn lists(&self) -> Vec<&Path> {
+        let marks = self.outline.with_included().into_iter().flat_map(|outline| &outline.marks);
+        marks
+            .filter_map(|mark| if let Part::Path(path) = &mark.part { Some(&**path) } else { None })
+            .collect()
+    }
+
+    /// The words of each `set` statement after that keyword, without commas and comments.
+    pub fn set_statements(&self) -> Vec<Vec<&str>> {
+        self.outline.with_included().into_iter().flat_map(|outline| set_statements(&outline.source)).collect()
+    }
+
     /// The text with only those rules whose position in [`Policy::rules`] is one to `keep`, a rule a line.
     ///
     /// Everything else stays, but for the comment on a removed rule's own line. Included files are written
@@ -109,6 +127,14 @@ impl Document {
 }
 
 impl Outline {
+    fn with_included(&self) -> Vec<&Self> {
+        let included = self.marks.iter().flat_map(|mark| match &mark.part {
+            Part::Include(included) => included.with_included(),
+            _ => Vec::new(),
+        });
+        std::iter::once(self).chain(included).collect()
+    }
+
     pub fn find_rule(&self, wanted: usize) -> Option<(&Source, Range<usize>)> {
         self.marks.iter().find_map(|mark| match &mark.part {
             Part::Rule(at) if *at == wanted => Some((&self.source, mark.span.clone())),
@@ -126,6 +152,32 @@ fn copy(written: &str, out: &mut String) {
             '\x0b' | '\x0c' => out.push(' '),
             _ if text::is_unprintable(c) => out.extend(c.escape_default()),
             _ => out.push(c),
+        }
+    }
+}
+
+fn set_statements(source: &Source) -> Vec<Vec<&str>> {
+    let (mut lexer, mut statements) = (Lexer::new(source), Vec::new());
+    loop {
+        // A line within braces may start with any word, but has no `=`.
+        if lexer.take("set")
+            && let name = lexer.next()
+            && lexer.take("=")
+        {
+            let (mut words, mut is_in_braces) = (vec![name], false);
+            loop {
+                match lexer.next() {
+                    "" if is_in_braces && lexer.next_line() => {}
+                    "" => break,
+                    brace @ ("{" | "}") => is_in_braces = brace == "{",
+                    "," => {}
+                    word => words.push(word),
+                }
+            }
+            statements.push(words);
+        }
+        if !lexer.next_line() {
+            return statements;
         }
     }
 }

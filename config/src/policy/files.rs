@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -24,6 +25,14 @@ impl Snapshot {
     pub fn files(&self) -> impl Iterator<Item = (&Path, &str)> {
         self.0.iter().map(|(path, text)| (path.as_path(), text.as_str()))
     }
+
+    pub fn text(&self, path: &Path) -> Option<&Arc<String>> {
+        self.0.get(path)
+    }
+
+    pub fn insert(&mut self, path: PathBuf, text: Arc<String>) {
+        self.0.insert(path, text);
+    }
 }
 
 impl<P: Into<PathBuf>, T: Into<String>> FromIterator<(P, T)> for Snapshot {
@@ -37,17 +46,24 @@ impl<P: Into<PathBuf>, T: Into<String>> FromIterator<(P, T)> for Snapshot {
 pub struct Files {
     read: Snapshot,
     from_disk: bool,
+    /// How long the disk may take over one file.
+    patience: Option<Duration>,
 }
 
 impl Files {
     /// Reads from the disk, and records what it has read.
     pub fn disk() -> Self {
-        Self { read: Snapshot::default(), from_disk: true }
+        Self { read: Snapshot::default(), from_disk: true, patience: None }
+    }
+
+    /// As [`Files::disk`], but gives up a file that takes longer than `patience`; see [`text::read_within`].
+    pub fn disk_within(patience: Duration) -> Self {
+        Self { patience: Some(patience), ..Self::disk() }
     }
 
     /// Reads from `snapshot` alone. Load the same path as when it was taken.
     pub fn replay(snapshot: Snapshot) -> Self {
-        Self { read: snapshot, from_disk: false }
+        Self { read: snapshot, from_disk: false, patience: None }
     }
 
     pub fn into_snapshot(self) -> Snapshot {
@@ -61,14 +77,14 @@ impl Files {
         if !self.from_disk {
             return Err(io::Error::other("it is not among the saved files").into());
         }
-        let text = Arc::new(text::read_plainly(path)?);
+        let text = Arc::new(text::read_plainly_within(path, self.patience)?);
         self.read.0.insert(path.to_owned(), text.clone());
         Ok(text)
     }
 
     /// Reads a file that a policy names. A pipe or a device there could stall a reload for ever.
     pub(super) fn read_regular(&mut self, path: &Path) -> Result<Arc<String>, Unreadable> {
-        if self.from_disk && !path.metadata()?.is_file() {
+        if self.from_disk && !text::is_regular(path, self.patience)? {
             return Err(io::Error::other("it is not a regular file").into());
         }
         self.read(path)

@@ -111,3 +111,15 @@ fn sets_are_limited() {
         format!("order best-match\nset s = {{ {} }}\n{}", "::1 ".repeat(4000), "drop to @s\n".repeat(2001));
     assert_says(&refusal(parse(&many)), "test.rules:2004: `order best-match` has more than 8000000 items");
 }
+
+#[test]
+fn a_document_names_its_files_and_its_sets() {
+    let directory = tree();
+    let main = directory.path().join("main.rules");
+    fs::write(&main, format!("{MAIN}\nSET links = {{ wan0, # first\n set\n }} # done\ndrop in @links"))
+        .unwrap();
+    let document = Document::load(&main).unwrap();
+    assert_eq!(document.texts(), [main, directory.path().join("parts/lan.rules")]);
+    assert_eq!(document.lists(), [directory.path().join("parts/banned.txt")]);
+    assert_eq!(document.set_statements(), [["links", "wan0", "set"], ["banned", "file", "\"banned.txt\""]]);
+}
