@@ -10,6 +10,14 @@ groups:
           summary: "inplay on {{ $labels.instance }} does not answer"
           description: "An attached filter keeps working without the daemon, but new interfaces get none."
 
+      - alert: InplayUnhealthy
+        expr: inplay_healthy == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The filter on {{ $labels.instance }} is not what its files ask for"
+          description: "`inplay status` lists the problems."
+
       - alert: InplayHasNoPolicy
         expr: inplay_policy_loaded == 0
         for: 1m
@@ -25,6 +33,14 @@ groups:
         annotations:
           summary: "{{ $labels.interface }} on {{ $labels.instance }} is not filtered"
           description: "`inplay status` gives the cause and the remedy."
+
+      - alert: InplayInterfaceAbsent
+        expr: inplay_interface_state{state="pending"} == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no interface {{ $labels.interface }}"
+          description: "If it has come up under another name, it is not filtered."
 
       - alert: InplayRunsLastGoodPolicy
         expr: inplay_policy_last_good == 1

@@ -97,13 +97,41 @@ fn prometheus_scrapes_it_and_notices_a_refused_reload() {
         let (_, body) = http(&watched.host, PROMETHEUS, &format!("GET /api/v1/query?query={metric}")).ok()?;
         let answer: Value = serde_json::from_str(&body).ok()?;
         let series = answer["data"]["result"].as_array().filter(|series| !series.is_empty())?;
-        series.iter().map(|series| Some(series["metric"][label].as_str()?.to_owned())).collect()
+        let values = series.iter().map(|series| Some(series["metric"][label].as_str()?.to_owned()));
+        values.collect::<Option<BTreeSet<_>>>().map(Vec::from_iter)
     };
     wait_for("an alert", || {
-        label("ALERTS", "alertname").is_some_and(|names| names == ["InplayReloadRefused"])
+        label("ALERTS", "alertname")
+            .is_some_and(|names| names == ["InplayInterfaceAbsent", "InplayReloadRefused"])
     });
     let rules = label("inplay_rule_packets_total", "rule").unwrap();
     assert!(rules.len() == 4 && rules.iter().any(|rule| rule == AWKWARD), "{rules:?}");
+}
+
+#[test]
+fn alerts_fire_for_any_problem_and_for_an_interface_that_stays_absent() {
+    let cases = format!(
+        r#"
+rule_files: [{ALERTS:?}]
+tests:
+  - interval: 1m
+    input_series:
+      - {{series: 'inplay_healthy{{instance="sick"}}', values: 0x30}}
+      - {{series: 'inplay_healthy{{instance="well"}}', values: 1x30}}
+      - {{series: 'inplay_interface_state{{interface="renamed0",state="pending"}}', values: 1x30}}
+      - {{series: 'inplay_interface_state{{interface="redialling0",state="pending"}}', values: 0x25 1x4}}
+      - {{series: 'inplay_interface_state{{interface="wan0",state="attached"}}', values: 1x30}}
+    promql_expr_test:
+      - expr: count by (alertname, instance, interface) (ALERTS{{alertstate="firing"}})
+        eval_time: 30m
+        exp_samples:
+          - {{labels: '{{alertname="InplayUnhealthy",instance="sick"}}', value: 1}}
+          - {{labels: '{{alertname="InplayInterfaceAbsent",interface="renamed0"}}', value: 1}}
+"#
+    );
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, cases).unwrap();
+    Command::new("promtool").args(["test", "rules"]).arg(file.path()).succeed();
 }
 
 #[test]
