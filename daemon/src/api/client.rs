@@ -84,7 +84,7 @@ impl Client {
         let Some(mut stream) = self.connect()? else {
             bail!("the daemon is not running: nothing listens on {}", self.socket.display());
         };
-        if request.only_reads() {
+        if request.only_reads() || matches!(request, Request::Show { .. }) {
             stream.set_read_timeout(Some(PATIENCE))?;
         }
         let mut line = serde_json::to_vec(&Envelope { version: VERSION, request })?;

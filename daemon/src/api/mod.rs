@@ -30,6 +30,11 @@ pub enum Request {
     Flows { address: Option<IpAddr> },
     FlushFlows { address: Option<IpAddr> },
     Reload { confirm_within_ms: Option<u64> },
+    // Commands of their own: a daemon that does not know a field ignores it, and would do a plain reload.
+    ReloadUnlessReverted,
+    ReloadLists,
+    History,
+    Show { generation: Option<u64> },
     DryRun,
     Confirm,
     Rollback,
@@ -38,7 +43,7 @@ pub enum Request {
 
 impl Request {
     fn only_reads(&self) -> bool {
-        matches!(self, Self::Status | Self::Stats { .. } | Self::Flows { .. })
+        matches!(self, Self::Status | Self::Stats { .. } | Self::Flows { .. } | Self::History)
     }
 }
 

@@ -144,6 +144,39 @@ pub struct Change {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct History {
+    /// Newest first.
+    pub policies: Vec<StoredPolicy>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct StoredPolicy {
+    /// The load that first brought it, and when that was.
+    pub generation: u64,
+    pub loaded_at: u64,
+    pub path: PathBuf,
+    pub in_force: bool,
+    pub confirmed: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct PolicyText {
+    #[serde(flatten)]
+    pub policy: StoredPolicy,
+    /// The whole policy, with what it includes written in place.
+    pub text: String,
+    /// The policy file as it was read, then those that it includes.
+    pub files: Vec<FileText>,
+    pub lists: Vec<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct FileText {
+    pub path: PathBuf,
+    pub text: String,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Flow {
     /// The interface that it left by, or `shared uplinks`; absent if that is gone.
     pub interface: Option<String>,

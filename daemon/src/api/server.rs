@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use nix::unistd::{Gid, Group, Uid};
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -25,6 +25,8 @@ use crate::support::{hold, lock, remove};
 const LONGEST_REQUEST: u64 = 4096;
 /// How long a client may take to ask, and again to take its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long the look-up of a group may take.
+const GROUP_PATIENCE: Duration = Duration::from_secs(5);
 /// Connections at once from those who may only read. Root is never kept waiting by them.
 const READERS: usize = 8;
 
@@ -33,7 +35,9 @@ pub(crate) struct Socket {
     path: PathBuf,
     /// Bound, but it refuses connections until there is something to tell.
     bound: std::sync::Mutex<Option<UnixSocket>>,
-    _lock: File,
+    /// The group that was last found, which is not looked up again.
+    shared_with: std::sync::Mutex<Option<String>>,
+    lock: File,
 }
 
 impl Socket {
@@ -47,7 +51,7 @@ impl Socket {
             Ok(socket)
         });
         let bound = bound.with_context(|| format!("cannot create {}", path.display()))?;
-        Ok(Self { path, bound: Some(bound).into(), _lock: lock })
+        Ok(Self { path, bound: Some(bound).into(), shared_with: None.into(), lock })
     }
 
     fn lock(directory: &Path) -> Result<File> {
@@ -64,16 +68,19 @@ impl Socket {
             nix::unistd::chown(&self.path, None, Some(group))?;
             fs::set_permissions(&self.path, Permissions::from_mode(mode))
         };
-        match group.map(|name| (name, Group::from_name(name))) {
-            Some((name, Ok(Some(group)))) => {
-                set(group.gid, 0o660).with_context(|| format!("cannot let the group {name} read"))
-            }
-            Some((name, _)) => {
-                set(Gid::effective(), 0o600)?;
-                bail!("`control.group` is {name:?}, but there is no such group; only root can read")
-            }
-            None => Ok(set(Gid::effective(), 0o600)?),
+        let mut shared_with = hold(&self.shared_with);
+        if shared_with.as_deref() == group {
+            return Ok(());
         }
+        *shared_with = None;
+        set(Gid::effective(), 0o600)?;
+        if let Some(name) = group {
+            let found = find_group(name)
+                .with_context(|| format!("only root can read: `control.group` is {name:?}"))?;
+            set(found, 0o660).with_context(|| format!("cannot let the group {name} read"))?;
+            *shared_with = Some(name.into());
+        }
+        Ok(())
     }
 
     pub(crate) fn listen(&self, runtime: &Handle) -> Result<UnixListener> {
@@ -81,10 +88,20 @@ impl Socket {
         Ok(hold(&self.bound).take().context("the socket listens already")?.listen(128)?)
     }
 
-    pub(crate) fn remove(&self) {
-        // The next start removes it otherwise.
+    /// Leaves the directory to the next daemon.
+    pub(crate) fn close(&self) {
+        // Should they fail, the next start removes the socket, and our exit frees the lock.
         let _ = fs::remove_file(&self.path);
+        let _ = self.lock.unlock();
     }
+}
+
+/// The answer may have to come from a directory server that the policy has just cut off.
+fn find_group(name: &str) -> Result<Gid> {
+    let (name, (done, found)) = (name.to_owned(), std::sync::mpsc::channel());
+    std::thread::Builder::new().spawn(move || done.send(Group::from_name(&name)).ok())?;
+    let found = found.recv_timeout(GROUP_PATIENCE).ok().context("its look-up has not been answered")?;
+    Ok(found.ok().flatten().context("there is no such group")?.gid)
 }
 
 /// An answer, ready to send.
@@ -171,6 +188,10 @@ mod tests {
             (r#""flush_flows""#, false),
             (r#""reload""#, false),
             (r#""reload","confirm_within_ms":30000"#, false),
+            (r#""reload_lists""#, false),
+            (r#""reload_unless_reverted""#, false),
+            (r#""history""#, true),
+            (r#""show","generation":3"#, false),
             (r#""dry_run""#, false),
             (r#""confirm""#, false),
             (r#""rollback""#, false),

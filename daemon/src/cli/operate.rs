@@ -7,12 +7,13 @@ use std::net::IpAddr;
 
 use inplay_config::settings::Period;
 use inplay_config::text::printable;
+use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::outcome::{Failure, Outcome, print, print_json};
 use crate::api::report::{Change, Flow};
 use crate::api::{Locations, Request};
-use crate::service::{self, Invocation, LoadError, Overrides, Preview};
+use crate::service::{self, Archive, Invocation, LoadError, Overrides, Preview};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -39,6 +40,12 @@ pub(super) enum Command {
         /// Load nothing, and show which packets would fare differently; exit 1 if any would
         #[arg(long, conflicts_with = "confirm_within")]
         dry_run: bool,
+        /// Read only the lists again, under the rules that are in force; for scheduled jobs
+        #[arg(long, conflicts_with_all = ["confirm_within", "dry_run"])]
+        lists: bool,
+        /// Refuse files that were reverted or left unconfirmed, as a start and SIGHUP do
+        #[arg(long, conflicts_with_all = ["confirm_within", "dry_run", "lists"])]
+        unless_reverted: bool,
         #[command(flatten)]
         asking: Asking,
     },
@@ -46,6 +53,15 @@ pub(super) enum Command {
     Confirm(Asking),
     /// Return to the policy, lists and settings that were in force before
     Rollback(Asking),
+    /// List the stored policies with their dates
+    History(Asking),
+    /// Print the text of a stored policy
+    Show {
+        /// Its number in `inplay history` [default: the policy in force]
+        generation: Option<u64>,
+        #[command(flatten)]
+        asking: Asking,
+    },
     /// Take the filter off every interface, and end the daemon if it runs
     Detach(Asking),
     /// List or forget the flows that `state` knows
@@ -75,7 +91,9 @@ impl From<LoadError> for Failure {
         match error {
             LoadError::Input(report) => Self::Refused(report),
             LoadError::Finding(report) => Self::Failed(report),
-            LoadError::Barred(_) | LoadError::Failed(_) => anyhow::anyhow!(error.brief()).into(),
+            LoadError::Barred(_) | LoadError::Failed(_) | LoadError::Interrupted => {
+                anyhow::anyhow!(error.brief()).into()
+            }
         }
     }
 }
@@ -89,12 +107,20 @@ impl Command {
             }
             Self::Status(asking) => asking.status(),
             Self::Reload { dry_run: true, asking, .. } => asking.dry_run(),
+            Self::Reload { lists: true, asking, .. } => {
+                asking.change(Request::ReloadLists, "loaded the lists of")
+            }
+            Self::Reload { unless_reverted: true, asking, .. } => {
+                asking.change(Request::ReloadUnlessReverted, "loaded")
+            }
             Self::Reload { confirm_within, asking, .. } => {
                 let confirm_within_ms = confirm_within.map(|time| time.get().as_millis() as u64);
                 asking.change(Request::Reload { confirm_within_ms }, "loaded")
             }
             Self::Confirm(asking) => asking.change(Request::Confirm, "confirmed"),
             Self::Rollback(asking) => asking.change(Request::Rollback, "rolled back to"),
+            Self::History(asking) => asking.history(),
+            Self::Show { generation, asking } => asking.show(generation),
             Self::Detach(asking) => asking.detach(),
             Self::Flows { address, flush: false, asking } => {
                 let flows: Vec<Flow> = asking.locations.client()?.ask(Request::Flows { address })?;
@@ -142,6 +168,30 @@ impl Asking {
         })?;
         warn(&comparison.warnings);
         super::analyse::print_diff(&comparison.running, &comparison.proposed, self.json)
+    }
+
+    fn history(&self) -> Outcome {
+        let history = self.ask_or_read(Request::History, |archive| Ok(archive.history()))?;
+        if self.json { print_json(&history) } else { print(|out| show::history(out, &history)) }
+    }
+
+    fn show(&self, generation: Option<u64>) -> Outcome {
+        let policy = self.ask_or_read(Request::Show { generation }, |archive| archive.show(generation))?;
+        if self.json { print_json(&policy) } else { print(|out| show::policy_text(out, &policy.text)) }
+    }
+
+    /// Asks the daemon, or without one reads the state directory.
+    fn ask_or_read<T: DeserializeOwned>(
+        &self,
+        request: Request,
+        read: impl FnOnce(Archive) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let client = self.locations.client()?;
+        if client.is_running()? {
+            client.ask(request)
+        } else {
+            read(Archive::on_disk(&self.locations.paths())?)
+        }
     }
 
     fn detach(&self) -> Outcome {

@@ -17,7 +17,7 @@ mod totals;
 
 pub(crate) use catalogue::{Catalogue, Entry};
 pub(crate) use filter::Filter;
-pub(crate) use generation::{GenerationId, SHARED_UPLINKS};
+pub(crate) use generation::{GenerationId, Loaded, SHARED_UPLINKS};
 pub(crate) use links::{Changes, Trigger, unfiltered_names};
 pub use links::{InterfaceState, InterfaceStatus};
 pub(crate) use packet_log::PACKETS;

@@ -1,15 +1,18 @@
 //! What `reload --dry-run` compares. The daemon only reads the files; compiling and comparing are left
 //! to the command, where they cost the daemon nothing and can be interrupted.
 
+use std::sync::Arc;
+
 use inplay_config::policy::Policy;
 use serde::{Deserialize, Serialize};
 
-use super::inputs::{Inputs, LoadError};
+use super::error::LoadError;
+use super::inputs::{Draft, Inputs};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Preview {
-    pub(super) running: Inputs,
-    pub(super) proposed: Inputs,
+    pub(super) running: Arc<Inputs>,
+    pub(super) proposed: Arc<Inputs>,
 }
 
 pub(crate) struct Comparison {
@@ -21,7 +24,7 @@ pub(crate) struct Comparison {
 impl Preview {
     /// Fails where a reload would refuse the files.
     pub(crate) fn compile(&self) -> Result<Comparison, LoadError> {
-        let compiled = self.proposed.compile(self.proposed.policy()?)?;
+        let compiled = Draft::from(self.proposed.clone()).compile()?;
         let mut warnings = compiled.summary.warnings;
         warnings.extend(crate::dataplane::unfiltered_names(
             compiled.lowered.interfaces.mentioned(),
@@ -31,7 +34,7 @@ impl Preview {
         if !changed.is_empty() {
             warnings.push(format!("these settings would change too: {}", changed.join(", ")));
         }
-        Ok(Comparison { running: self.running.policy()?, proposed: compiled.policy, warnings })
+        Ok(Comparison { running: self.running.document()?.policy, proposed: compiled.policy, warnings })
     }
 
     fn changed_settings(&self) -> serde_json::Result<Vec<String>> {

@@ -6,9 +6,11 @@ use std::time::SystemTime;
 
 use anyhow::Result;
 use inplay_common::flow::Zone;
+use inplay_config::text::printable;
 
+use super::clock::{Moment, unix_time};
 use super::inputs::Inputs;
-use super::ledger::Moment;
+use super::ledger::Ledger;
 use crate::api::report::{
     self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, RuleStatistics, Statistics,
     Status, Unconfirmed,
@@ -22,34 +24,36 @@ pub(super) struct ServiceNotice {
     pub policy: Option<PolicyStatus>,
     pub inputs: Option<Arc<Inputs>>,
     pub leaves: Arc<OnceLock<u128>>,
-    pub deadline: Option<Moment>,
+    pub ledger: Ledger,
     pub reloads: Reloads,
     pub problems: Vec<String>,
     pub warnings: Vec<String>,
 }
 
+impl ServiceNotice {
+    pub(super) fn log_changes_since(&self, before: &Self) {
+        for problem in self.problems.iter().filter(|it| !before.problems.contains(it)) {
+            tracing::error!("{}", printable(problem));
+        }
+        for warning in self.warnings.iter().filter(|it| !before.warnings.contains(it)) {
+            tracing::warn!("{}", printable(warning));
+        }
+        if let Some(trial) = self.ledger.trial().filter(|it| before.ledger.trial() != Some(it)) {
+            let seconds = trial.deadline.time_left(&Moment::now()).as_secs_f64();
+            tracing::warn!("this policy is reverted in {seconds:.0} s unless `inplay confirm` comes");
+        }
+    }
+}
+
 pub(super) struct Reporter {
     started_at: u64,
-    boot: String,
     filter: LatestSnapshot,
     service: Mutex<Arc<ServiceNotice>>,
 }
 
-pub(super) fn unix_time() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_secs())
-}
-
 impl Reporter {
     pub(super) fn new(filter: LatestSnapshot) -> Self {
-        // Without it a trial is still not resumed after a reboot, which leaves nothing pinned.
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        Self { started_at: unix_time(), boot: boot.trim().into(), filter, service: Mutex::default() }
-    }
-
-    pub(super) fn now(&self) -> Moment {
-        let since_boot =
-            nix::time::ClockId::CLOCK_BOOTTIME.now().expect("every supported kernel has this clock");
-        Moment { boot: self.boot.clone(), since_boot_ms: 0 }.plus(since_boot.into())
+        Self { started_at: unix_time(SystemTime::now()), filter, service: Mutex::default() }
     }
 
     pub(super) fn post_service(&self, notice: ServiceNotice) {
@@ -97,7 +101,7 @@ impl Observe for Reporter {
     fn status(&self) -> Status {
         let (filter, service) = (self.filter(), self.service());
         let problems = [&service.problems[..], &filter.coverage.problems].concat();
-        let time_left = service.deadline.as_ref().map(|deadline| deadline.time_left(&self.now()));
+        let time_left = service.ledger.trial().map(|trial| trial.deadline.time_left(&Moment::now()));
         let mut policy = service.policy.clone();
         if let Some(policy) = &mut policy {
             policy.diagram.leaves = service.leaves.get().map(u128::to_string);

@@ -27,11 +27,20 @@ fn a_group_may_read_and_only_root_may_change() {
     let group = Group::from_gid(Gid::from_raw(NOBODY)).unwrap().expect("no group for nobody").name;
     write(&daemon, "inplay.toml", &format!("{SETTINGS}control.group = '{group}'\n"));
     site.inplay("reload", 0);
-    for question in ["status", "stats", "flows"] {
+    for question in ["status", "stats", "flows", "history"] {
         as_nobody(NOBODY, question, 0);
         assert_says(as_nobody(NOBODY - 1, question, 1), "takes root");
     }
-    for change in ["reload", "reload --dry-run", "confirm", "rollback", "detach", "flows --flush"] {
+    for change in [
+        "reload",
+        "reload --lists",
+        "show",
+        "reload --dry-run",
+        "confirm",
+        "rollback",
+        "detach",
+        "flows --flush",
+    ] {
         assert_says(as_nobody(NOBODY, change, 1), "only root may");
     }
     assert_eq!(site.wire.open(), [1]);

@@ -4,8 +4,12 @@ mod control;
 mod crashes;
 mod flows;
 mod guard;
+mod lists;
 mod reloads;
+mod stalls;
 mod starts;
+mod unasked;
+mod unit;
 #[path = "../links/wire.rs"]
 mod wire;
 
@@ -71,6 +75,11 @@ const SETTINGS: &str = "policy = 'policy.rules'\ninterfaces = ['wan0']\n";
 /// `usual`, or fewer on a machine that is so slow that it was given more patience.
 fn turns(usual: usize) -> usize {
     if std::env::var_os("INPLAY_TEST_PATIENCE").is_some() { 4 } else { usual }
+}
+
+fn unit_setting(key: &str) -> &'static str {
+    let mut lines = include_str!("../../../packaging/inplay.service").lines();
+    lines.find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap()
 }
 
 fn write(daemon: &Daemon, name: &str, text: &str) {

@@ -197,8 +197,15 @@ fn a_version_1_state_directory_is_read() {
     for (name, text) in [("inplay.toml", SETTINGS), ("policy.rules", policy), ("ports.txt", "2\n")] {
         site.gateway.run(|| fs::write(format!("/run/etc/{name}"), text)).unwrap();
     }
-    let daemon =
+    let mut daemon =
         Daemon::start_in(&site.gateway, tempfile::tempdir().unwrap(), &["--config", "/run/etc/inplay.toml"]);
     assert_eq!(site.wire.open(), [1]);
     assert_says(&daemon.status()["problems"], "ports.txt was reverted or left unconfirmed");
+    let history = site.inplay("history --json", 0).json();
+    assert!(history["policies"][0]["generation"] == 1 && history["policies"][0]["loaded_at"] != 0);
+    assert_eq!(site.inplay("show 1", 0).stdout, policy);
+
+    site.gateway.sh("echo '# a comment' >> /run/etc/ports.txt");
+    site.reboot(&mut daemon);
+    assert_eq!(site.wire.open(), [1]);
 }

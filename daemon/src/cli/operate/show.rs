@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 use bytesize::ByteSize;
 use inplay_config::text::{printable, printable_path};
 
-use crate::api::report::{Change, Flow, InterfaceState, PolicyStatus, Status, Unconfirmed};
+use crate::api::report::{Change, Flow, History, InterfaceState, PolicyStatus, Status, Unconfirmed};
 use crate::explain::protocol_name;
 
 pub(super) fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
@@ -56,6 +56,28 @@ pub(super) fn status(out: &mut dyn Write, status: &Status) -> io::Result<()> {
 pub(super) fn change(out: &mut dyn Write, done: &str, change: &Change) -> io::Result<()> {
     writeln!(out, "{done} {}", change.policy.as_ref().map_or_else(|| "no policy".into(), summary))?;
     change.unconfirmed.iter().try_for_each(|unconfirmed| writeln!(out, "{}", countdown(unconfirmed)))
+}
+
+pub(super) fn history(out: &mut dyn Write, history: &History) -> io::Result<()> {
+    writeln!(out, "GENERATION  LOADED                STATE        POLICY")?;
+    history.policies.iter().try_for_each(|policy| {
+        let state = match (policy.confirmed, policy.in_force) {
+            (false, _) => "unconfirmed",
+            (true, true) => "in force",
+            (true, false) => "stored",
+        };
+        let (loaded, path) = (time(policy.loaded_at), printable_path(&policy.path));
+        writeln!(out, "{:10}  {loaded}  {state:11}  {path}", policy.generation)
+    })
+}
+
+/// As it was written, but for what a terminal would act on.
+pub(super) fn policy_text(out: &mut dyn Write, text: &str) -> io::Result<()> {
+    const BLANKS: [char; 4] = ['\n', '\t', '\x0b', '\x0c'];
+    text.split_inclusive(BLANKS).try_for_each(|piece| {
+        let (words, blank) = piece.split_at(piece.trim_end_matches(BLANKS).len());
+        write!(out, "{}{}", printable(words), blank.replace(['\x0b', '\x0c'], " "))
+    })
 }
 
 fn summary(policy: &PolicyStatus) -> String {

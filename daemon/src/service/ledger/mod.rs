@@ -1,91 +1,70 @@
-//! The service's memory and its decisions: which policy is good, which is on trial, and which files a
-//! start must not load. No I/O and no clock.
+//! The service's memory: which policies are confirmed, which is on trial, and what is barred.
 //!
-//! A guarded load is written down before it reaches the kernel, and in such a way that a revert needs
-//! no further write. So neither a crash nor a full disk can turn an unconfirmed policy into a good one.
+//! This is plain data, and its JSON is `ledger.json`. Fields with a default are those that the first
+//! release did not write.
 
+mod bars;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
+use bars::{Bars, Blame};
 use serde::{Deserialize, Serialize};
-use sha2::{Digest as _, Sha256};
 
+use super::clock::Moment;
+use super::inputs::Inputs;
+use super::revision::{Digest, Revision};
 use crate::dataplane::GenerationId;
 
-/// How many good revisions are kept for one origin: the last, and those that `rollback` can reach.
+/// How many confirmed policies are kept for one origin: the last, and those that `rollback` can reach.
 const HISTORY: usize = 5;
 /// How many origins are remembered. Trying a policy by hand must not cost the service its last good one.
 const ORIGINS: usize = 8;
-/// How many barred files are remembered.
-const BARRED: usize = 1024;
 
-/// SHA-256, in hexadecimal.
+/// Which load brought a policy, and when.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Stamp {
+    pub generation: GenerationId,
+    /// Seconds since 1970.
+    pub date: u64,
+}
+
+/// A stored policy.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Digest(String);
-
-impl Digest {
-    pub(crate) fn of(bytes: &[u8]) -> Self {
-        Self(Sha256::digest(bytes).iter().map(|byte| format!("{byte:02x}")).collect())
-    }
-
-    pub(crate) fn as_str(&self) -> &str {
-        &self.0
-    }
+pub(super) struct Entry {
+    #[serde(flatten)]
+    pub revision: Revision,
+    #[serde(default)]
+    pub details: Details,
 }
 
-/// A file with a certain content.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Mark {
-    pub path: PathBuf,
-    pub digest: Digest,
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Details {
+    /// Its first load. Restarts, reverts and new lists leave this alone.
+    pub loaded: Stamp,
+    /// The lists that `reload --lists` has replaced, which a rollback takes along.
+    pub refreshed: BTreeSet<PathBuf>,
+    parts: BTreeSet<Digest>,
 }
 
-/// Everything that one load read.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Revision {
-    /// The settings file, or without one the policy file. A revision stands in only for its own origin.
-    pub origin: PathBuf,
-    pub settings: Mark,
-    /// The policy first, then what it includes.
-    pub files: Vec<Mark>,
-}
-
-impl Revision {
-    pub(crate) fn digest(&self) -> Digest {
-        let marks = self.marks().map(|mark| format!("{} {}\0", mark.digest.0, mark.path.display()));
-        Digest::of(marks.collect::<String>().as_bytes())
+impl Entry {
+    pub(super) fn new(inputs: &Inputs, loaded: Stamp) -> Self {
+        let parts = inputs.parts().into_iter().map(|part| part.digest).collect();
+        Self {
+            revision: inputs.revision.clone(),
+            details: Details { loaded, refreshed: BTreeSet::new(), parts },
+        }
     }
 
-    fn marks(&self) -> impl Iterator<Item = &Mark> {
-        self.files.iter().chain([&self.settings])
-    }
-
-    fn has(&self, mark: &Mark) -> bool {
-        self.marks().any(|own| own == mark)
-    }
-}
-
-/// A time that setting the clock does not move, and that means nothing after a reboot.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Moment {
-    pub boot: String,
-    pub since_boot_ms: u64,
-}
-
-impl Moment {
-    pub(super) fn plus(self, time: Duration) -> Self {
-        let milliseconds = u64::try_from(time.as_millis()).unwrap_or(u64::MAX);
-        Self { since_boot_ms: self.since_boot_ms.saturating_add(milliseconds), ..self }
-    }
-
-    /// Zero once it has passed.
-    pub(super) fn time_left(&self, now: &Self) -> Duration {
-        let left = self.since_boot_ms.saturating_sub(now.since_boot_ms);
-        Duration::from_millis(if self.boot == now.boot { left } else { 0 })
+    /// Stands for `inputs` from here on, which differ from its own in lists at most.
+    fn refresh(&mut self, inputs: &Inputs) {
+        let mut next = Self::new(inputs, self.details.loaded);
+        let changed = inputs.revision.files.iter().filter(|mark| !self.revision.has(mark));
+        next.details.refreshed = changed.map(|mark| mark.path.clone()).collect();
+        next.details.refreshed.append(&mut self.details.refreshed);
+        *self = next;
     }
 }
 
@@ -93,40 +72,29 @@ impl Moment {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Trial {
     pub revision: Revision,
+    #[serde(default)]
+    pub details: Details,
+    /// Its latest load, by which a start knows it in the kernel.
     pub generation: GenerationId,
     pub deadline: Moment,
     /// Whether nothing was filtered before it, which is then what a revert returns to.
     pub is_first: bool,
 }
 
-/// What a start must do about a trial before it turns to the files.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(super) enum Unfinished {
-    Nothing,
-    /// It is in force and has time left.
-    Resume(Trial),
-    /// It may be in force, and must not stay.
-    Revert,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub(crate) enum Refusal {
-    #[error("the running policy is not confirmed yet; `inplay confirm` or `inplay rollback` comes first")]
-    Unconfirmed,
-    #[error("nothing waits for confirmation; if a policy did, it has been reverted")]
-    NothingToConfirm,
-    #[error("there is no earlier policy to return to")]
-    NoEarlier,
+impl Trial {
+    pub(super) fn entry(&self) -> Entry {
+        Entry { revision: self.revision.clone(), details: self.details.clone() }
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Ledger {
     generation: GenerationId,
-    /// Confirmed revisions; the last is in force unless there is a trial.
-    history: Vec<Revision>,
+    /// Confirmed policies; the last is in force unless there is a trial.
+    history: Vec<Entry>,
     trial: Option<Trial>,
-    /// Files that were reverted or left unconfirmed.
-    barred: Vec<Mark>,
+    #[serde(flatten)]
+    bars: Bars,
 }
 
 impl Ledger {
@@ -143,63 +111,127 @@ impl Ledger {
         self.trial.as_ref()
     }
 
-    pub(super) fn last_good(&self, origin: &Path) -> Option<&Revision> {
-        self.history.iter().rfind(|good| good.origin == origin)
+    /// Oldest first.
+    pub(super) fn history(&self) -> &[Entry] {
+        &self.history
+    }
+
+    pub(super) fn last_good(&self, origin: &Path) -> Option<&Entry> {
+        self.history.iter().rfind(|good| good.revision.origin == origin)
+    }
+
+    /// What a rollback returns to when there is no trial.
+    pub(super) fn before_last(&self) -> Option<&Entry> {
+        let (last, before) = self.history.split_last()?;
+        before.iter().rfind(|good| good.revision.origin == last.revision.origin)
     }
 
     /// The revisions whose content must stay on disk.
     pub(super) fn revisions(&self) -> impl Iterator<Item = &Revision> {
-        self.history.iter().chain(self.trial.iter().map(|trial| &trial.revision))
+        self.history.iter().map(|good| &good.revision).chain(self.trial.iter().map(|trial| &trial.revision))
     }
 
-    /// An unguarded reload during a trial would confirm it by accident, say from a job that updates a list.
-    pub(super) fn may_load_unguarded(&self) -> Result<(), Refusal> {
-        self.trial.as_ref().map_or(Ok(()), |_| Err(Refusal::Unconfirmed))
+    /// A file of `inputs` that only a person may load.
+    pub(super) fn barred_in(&self, inputs: &Inputs) -> Option<PathBuf> {
+        self.bars.find(inputs, self.last_good(&inputs.revision.origin))
     }
 
-    /// A file of `revision` that a start must not load.
-    pub(super) fn barred_in<'a>(&self, revision: &'a Revision) -> Option<&'a Mark> {
-        revision.marks().find(|mark| self.barred.contains(mark))
+    pub(super) fn forbids_change(&self, inputs: &Inputs, before: &Inputs) -> bool {
+        self.bars.forbid_change(inputs, before)
     }
 
-    /// Bars what `revision` changes. It goes file by file, so that a later change to a list does not
-    /// bring a reverted policy back with it. With nothing to compare with, the policy file takes the blame.
-    pub(super) fn bar(&mut self, revision: &Revision) {
-        let changed: Vec<Mark> = match self.last_good(&revision.origin) {
-            Some(good) => revision.marks().filter(|mark| !good.has(mark)).cloned().collect(),
-            None => revision.files.iter().take(1).cloned().collect(),
-        };
-        self.barred.retain(|mark| !changed.contains(mark));
-        self.barred
-            .drain(..(self.barred.len() + changed.len()).saturating_sub(BARRED).min(self.barred.len()));
-        self.barred.extend(changed);
+    pub(super) fn widen_bars(&mut self, refused: &Inputs, good: &Inputs) {
+        self.bars.widen(refused, good);
     }
 
-    /// A trial that takes over from another reverts to where that one would have.
-    pub(super) fn begin_trial(&mut self, mut trial: Trial) {
-        self.bar(&trial.revision);
-        trial.is_first = self.trial.as_ref().map_or(trial.is_first, |earlier| earlier.is_first);
-        self.trial = Some(trial);
+    /// Bars what `inputs` would change, ahead of their trial. A trial that never comes about does not count
+    /// against a confirmed policy, so no combination is barred yet.
+    pub(super) fn announce_trial(&mut self, inputs: &Inputs, fallback: Option<&Inputs>) {
+        self.bars.add(self.blame(inputs, fallback).without_combinations());
     }
 
-    /// Makes `revision` the last good one.
-    pub(super) fn promote(&mut self, revision: Revision) {
-        self.trial = None;
-        self.barred.retain(|mark| !revision.has(mark));
-        let last = self.history.iter().rposition(|good| good.origin == revision.origin);
-        if let Some(last) = last.filter(|last| self.history[*last] == revision) {
-            self.history.remove(last);
+    /// It is barred from its beginning, so that a revert needs no write.
+    pub(super) fn begin_trial(
+        &mut self,
+        inputs: &Inputs,
+        fallback: Option<&Inputs>,
+        at: Stamp,
+        deadline: Moment,
+    ) {
+        self.bars.add(self.blame(inputs, fallback));
+        let Entry { revision, details } = Entry::new(inputs, at);
+        self.trial = Some(Trial {
+            revision,
+            details,
+            generation: at.generation,
+            deadline,
+            is_first: fallback.is_none(),
+        });
+    }
+
+    fn blame(&self, inputs: &Inputs, fallback: Option<&Inputs>) -> Blame {
+        match fallback {
+            Some(fallback) => Blame::for_change(inputs, fallback),
+            None => Blame::for_first(inputs, self.last_good(&inputs.revision.origin)),
         }
-        self.history.push(revision);
+    }
+
+    /// The trial goes on as `generation`, perhaps with other lists.
+    pub(super) fn continue_trial(&mut self, inputs: &Inputs, generation: GenerationId) {
+        if let Some(trial) = &mut self.trial {
+            let mut entry = trial.entry();
+            entry.refresh(inputs);
+            (trial.revision, trial.details, trial.generation) = (entry.revision, entry.details, generation);
+        }
+    }
+
+    pub(super) fn end_trial(&mut self) {
+        self.trial = None;
+    }
+
+    /// Gives the last confirmed policy the lists of `inputs`, in its place in the history.
+    pub(super) fn refresh_last(&mut self, inputs: &Inputs) {
+        self.history.last_mut().into_iter().for_each(|last| last.refresh(inputs));
+    }
+
+    /// Makes `entry` the last good policy, at a person's word.
+    pub(super) fn approve(&mut self, entry: Entry) {
+        self.bars.lift(&entry);
+        self.promote(entry);
+    }
+
+    /// Makes `entry` the last good policy.
+    pub(super) fn promote(&mut self, mut entry: Entry) {
+        self.trial = None;
+        let last = self.history.iter().rposition(|good| good.revision.origin == entry.revision.origin);
+        if let Some(last) = last.filter(|last| self.history[*last].revision == entry.revision) {
+            entry.details = Details { parts: entry.details.parts, ..self.history.remove(last).details };
+        }
+        self.history.push(entry);
         self.forget_oldest();
+    }
+
+    /// Gives up the last good policy, `left`, for the one before it, whose content is `earlier`.
+    pub(super) fn step_back(&mut self, left: &Inputs, earlier: &Inputs) {
+        self.history.pop();
+        self.bars.add(Blame::for_change(left, earlier));
+        if let Some(at) =
+            self.history.iter().rposition(|good| good.revision.origin == earlier.revision.origin)
+        {
+            let mut entry = self.history.remove(at);
+            entry.refresh(earlier);
+            self.bars.lift(&entry);
+            self.history.push(entry);
+        }
     }
 
     fn forget_oldest(&mut self) {
         let mut kept: BTreeMap<PathBuf, usize> = BTreeMap::new();
         self.history.reverse();
         self.history.retain(|good| {
-            (kept.len() < ORIGINS || kept.contains_key(&good.origin)) && {
-                let count = kept.entry(good.origin.clone()).or_default();
+            let origin = &good.revision.origin;
+            (kept.len() < ORIGINS || kept.contains_key(origin)) && {
+                let count = kept.entry(origin.clone()).or_default();
                 *count += 1;
                 *count <= HISTORY
             }
@@ -207,38 +239,18 @@ impl Ledger {
         self.history.reverse();
     }
 
-    pub(super) fn confirm(&mut self, now: &Moment) -> Result<(), Refusal> {
-        let trial = self.trial.take_if(|trial| !trial.deadline.time_left(now).is_zero());
-        self.promote(trial.ok_or(Refusal::NothingToConfirm)?.revision);
-        Ok(())
-    }
-
-    /// Gives up the trial, or else the last good revision. Returns what is to be in force instead.
-    pub(super) fn step_back(&mut self) -> Result<Option<Revision>, Refusal> {
-        if let Some(trial) = self.trial.take() {
-            return Ok(self.history.last().filter(|_| !trial.is_first).cloned());
-        }
-        let (last, before) = self.history.split_last().ok_or(Refusal::NoEarlier)?;
-        let earlier = before.iter().rfind(|good| good.origin == last.origin).ok_or(Refusal::NoEarlier)?;
-        let (earlier, last) = (earlier.clone(), last.clone());
-        self.history.pop();
-        self.bar(&last);
-        self.promote(earlier.clone());
-        Ok(Some(earlier))
-    }
-
-    /// `in_force` are the generations that the interfaces run.
-    pub(super) fn start(&mut self, now: &Moment, in_force: &[GenerationId]) -> Unfinished {
-        match &self.trial {
-            None => Unfinished::Nothing,
-            Some(_) if in_force.is_empty() => {
-                self.trial = None;
-                Unfinished::Nothing
+    /// Numbers and dates the policies that the first release stored, which recorded neither. They get the
+    /// latest numbers that were in use, in order.
+    pub(super) fn stamp_unstamped(&mut self, date: impl Fn(&Revision) -> u64) {
+        let trial = self.trial.iter_mut().map(|trial| (&trial.revision, &mut trial.details));
+        let history = self.history.iter_mut().rev().map(|good| (&good.revision, &mut good.details));
+        let mut above = self.generation.0 + 1;
+        for (revision, details) in trial.chain(history) {
+            if details.loaded == Stamp::default() {
+                details.loaded =
+                    Stamp { generation: GenerationId(above.saturating_sub(1)), date: date(revision) };
             }
-            Some(trial) if in_force == [trial.generation] && !trial.deadline.time_left(now).is_zero() => {
-                Unfinished::Resume(trial.clone())
-            }
-            Some(_) => Unfinished::Revert,
+            above = above.min(details.loaded.generation.0);
         }
     }
 }

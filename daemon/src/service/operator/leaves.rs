@@ -9,18 +9,20 @@ use crate::compile::Compiled;
 /// How long a policy must stay before it is worth counting.
 const QUIET: Duration = Duration::from_secs(1);
 
-pub(super) struct LeafCounter(Sender<(Compiled, Arc<OnceLock<u128>>)>);
+pub(super) struct LeafCounter(Sender<(Arc<Compiled>, Arc<OnceLock<u128>>)>);
 
 impl LeafCounter {
     pub(super) fn start() -> Self {
-        let (sender, policies) = mpsc::channel::<(Compiled, Arc<OnceLock<u128>>)>();
+        let (sender, policies) = mpsc::channel::<(Arc<Compiled>, Arc<OnceLock<u128>>)>();
         std::thread::spawn(move || {
             while let Ok(mut latest) = policies.recv() {
                 while let Ok(later) = policies.recv_timeout(QUIET) {
                     latest = later;
                 }
                 let (compiled, answer) = latest;
-                if let Some(leaves) = compiled.leaves() {
+                // On threads of its own, which no revert needs.
+                let threads = rayon::ThreadPoolBuilder::new().build().ok();
+                if let Some(leaves) = threads.and_then(|threads| threads.install(|| compiled.leaves())) {
                     answer.get_or_init(|| leaves);
                 }
                 drop(compiled);
@@ -30,7 +32,7 @@ impl LeafCounter {
         Self(sender)
     }
 
-    pub(super) fn count(&self, compiled: Compiled) -> Arc<OnceLock<u128>> {
+    pub(super) fn count(&self, compiled: Arc<Compiled>) -> Arc<OnceLock<u128>> {
         let answer = Arc::default();
         // The thread ends only with the daemon.
         let _ = self.0.send((compiled, Arc::clone(&answer)));

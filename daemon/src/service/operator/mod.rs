@@ -1,238 +1,225 @@
-//! Carries out loads, confirmations and reverts, one at a time.
+//! Runs the [guard](super::guard) on the real machine, one task at a time, and posts how things stand.
+//!
+//! `inbox` is where it waits, and why nothing slow holds up a revert. `host` is the guard's machine, made
+//! of `disk` and `hands`.
 
+mod disk;
+mod hands;
+mod host;
+mod inbox;
 mod leaves;
-mod load;
-mod start;
+mod notice;
 
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::anyhow;
+use disk::Disk;
+pub(super) use hands::Hands;
+use host::Host;
+use inbox::Urgency;
+pub(super) use inbox::{Inbox, Job, Task, Tasks};
 use inplay_config::text::printable;
-use leaves::LeafCounter;
-use load::Record;
-use tokio::sync::oneshot;
+use notice::Troubles;
 
-use super::inputs::{Inputs, Invocation, LoadError};
+use super::error::LoadError;
+use super::guard::{Guard, Machine, Reload, Result};
+use super::invocation::Invocation;
 use super::ledger::Ledger;
-use super::logging::Logging;
-use super::metrics::Endpoint;
-use super::reporter::{Reporter, ServiceNotice};
-use super::store::Store;
-use crate::api::Socket;
+use super::reporter::Reporter;
+use super::store::Found;
 use crate::api::report::{Change, Observe};
-use crate::dataplane::{Filter, Trigger};
-use crate::kernel::bpf;
-use crate::support::hold;
 
 /// How soon a revert that failed is tried again.
-const RETRY: Duration = Duration::from_secs(2);
-
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Task {
-    Reload {
-        confirm_within: Option<Duration>,
-    },
-    Confirm,
-    Rollback,
-    /// Ends the operator.
-    Stop {
-        detach: bool,
-    },
-}
-
-pub(super) type Job = (Task, oneshot::Sender<Result<Change, String>>);
-
-/// What the operator works with.
-pub(super) struct Resources {
-    pub invocation: Invocation,
-    pub store: Store,
-    pub filter: Arc<Mutex<Filter>>,
-    pub reporter: Arc<Reporter>,
-    pub socket: Arc<Socket>,
-    pub metrics: Endpoint,
-    pub logging: Logging,
-}
+const RETRY_REVERT: Duration = Duration::from_secs(2);
+/// How soon a ledger that could not be written is tried again.
+const RETRY_WRITE: Duration = Duration::from_secs(15);
 
 pub(super) struct Operator {
-    resources: Resources,
-    ledger: Ledger,
-    /// The last good inputs, at hand so that a revert does not depend on reading the disk.
-    confirmed: Option<Arc<Inputs>>,
-    notice: ServiceNotice,
-    /// Warnings that concern one load, and so are not kept in the status.
-    remarks: Vec<String>,
-    leaves: LeafCounter,
+    guard: Guard<Host>,
+    reporter: Arc<Reporter>,
+    troubles: Troubles,
+    revert_at: Instant,
+    write_at: Instant,
 }
 
+/// The job that ended the operator. It is answered once the daemon has let go of everything.
+pub(super) struct LastJob(pub Job, pub std::result::Result<Change, String>);
+
 impl Operator {
+    /// Makes the first load. There is no operator if a signal came while nothing was attached.
+    pub(super) fn start(
+        invocation: Invocation,
+        inbox: Inbox,
+        hands: Hands,
+        reporter: Arc<Reporter>,
+        confirm_within: Option<Duration>,
+    ) -> Result<Option<Self>> {
+        let disk = Disk::start(invocation.paths.state.clone());
+        let mut host = Host { invocation, inbox, disk, hands, has_started: false };
+        // With anything attached there may be a trial to revert, or a filter to take off.
+        if host.is_attached() {
+            host.inbox.urgency = Urgency::Stopping;
+        }
+        let mut troubles = Troubles::default();
+        let ledger = open_store(&mut host, &mut troubles);
+        let (ledger, opened) = ledger.map_or_else(|error| (Ledger::default(), Err(error)), |it| (it, Ok(())));
+        let (guard, now) = (Guard::new(host, ledger), Instant::now());
+        let mut operator = Self { guard, reporter, troubles, revert_at: now, write_at: now };
+        let started = opened.and_then(|()| operator.guard.start(confirm_within));
+        operator.catch_up();
+        let host = &mut operator.guard.machine;
+        if let Err(error) = started {
+            host.hands.filter().abandon();
+            let is_called_off =
+                !host.is_attached() && (host.inbox.has(Task::Stop) || host.inbox.has(Task::Detach));
+            return if is_called_off { Ok(None) } else { Err(error) };
+        }
+        host.has_started = true;
+        host.hands.remarks.clear();
+        operator.post();
+        Ok(Some(operator))
+    }
+
     /// Takes tasks until one stops it.
-    pub(super) fn work(mut self, jobs: Receiver<Job>) -> Result<()> {
-        let mut retry_at = Instant::now();
+    pub(super) fn work(mut self) -> LastJob {
+        self.tidy();
         loop {
-            self.tidy();
-            let patience = self.ledger.trial().map_or(Duration::MAX, |trial| {
-                let time_left = trial.deadline.time_left(&self.resources.reporter.now());
-                time_left.max(retry_at.saturating_duration_since(Instant::now()))
-            });
-            // A queue of tasks must not put off the revert.
-            let job =
-                if patience.is_zero() { Err(RecvTimeoutError::Timeout) } else { jobs.recv_timeout(patience) };
-            let (task, reply) = match job {
-                Ok(job) => job,
-                Err(RecvTimeoutError::Disconnected) => return Ok(()),
-                Err(RecvTimeoutError::Timeout) => {
-                    if let Err(error) = self.step_back("it was not confirmed in time") {
-                        tracing::error!("cannot revert, and will try again: {}", error.brief());
-                        self.notice.problems =
-                            vec![format!("cannot revert the unconfirmed policy: {}", error.brief())];
-                        retry_at = Instant::now() + RETRY;
-                    }
-                    self.post();
-                    continue;
-                }
-            };
-            let result = match task {
-                Task::Reload { confirm_within } => self.reload(confirm_within),
-                Task::Confirm => self.confirm(),
-                Task::Rollback => self.step_back("it was rolled back"),
-                Task::Stop { detach } => self.stop(detach),
-            };
-            self.post();
-            let result = result.map(|()| self.change()).map_err(|error| error.in_full());
-            // Whoever asked may have gone, or been cut off by the very change.
-            let _ = reply.send(result.clone());
-            if let Task::Stop { .. } = task {
-                return result.map(drop).map_err(|reason| anyhow!(reason));
+            let job = self.guard.machine.inbox.next();
+            // First, so that a queue of tasks cannot put it off. But a rollback that was meant for the trial
+            // must find it, or it would undo the policy before.
+            let has_reverted =
+                job.as_ref().is_none_or(|job| job.task != Task::Rollback) && self.revert_if_overdue();
+            match job {
+                Some(job) if matches!(job.task, Task::Stop | Task::Detach) => return self.stop(job),
+                Some(job) => self.carry_out(job),
+                None if has_reverted
+                    || (self.troubles.unsaved.is_some() && self.write_at <= Instant::now()) => {}
+                None => continue,
+            }
+            if !self.guard.is_overdue() && !self.guard.machine.inbox.has_urgent() {
+                self.tidy();
             }
         }
     }
 
-    fn reload(&mut self, confirm_within: Option<Duration>) -> Result<(), LoadError> {
-        let result = self.try_reload(confirm_within);
-        let reloads = &mut self.notice.reloads;
-        reloads.last_error = result.as_ref().err().map(LoadError::brief);
-        match &reloads.last_error {
-            None => reloads.succeeded += 1,
-            Some(reason) => {
-                reloads.failed += 1;
-                tracing::error!("reload refused, and nothing has changed: {}", printable(reason));
+    /// Returns whether it has reverted.
+    fn revert_if_overdue(&mut self) -> bool {
+        if !self.guard.is_overdue() || Instant::now() < self.revert_at {
+            return false;
+        }
+        self.troubles.cannot_revert = self.guard.revert_if_overdue().err().map(|error| error.brief());
+        if self.troubles.cannot_revert.is_some() {
+            self.revert_at = Instant::now() + RETRY_REVERT;
+        }
+        self.post();
+        self.troubles.cannot_revert.is_none()
+    }
+
+    fn carry_out(&mut self, job: Job) {
+        let result = match job.task {
+            Task::Reload(reload) => self.guard.reload(reload),
+            Task::Confirm => self.guard.confirm().inspect(|()| tracing::info!("the policy is confirmed")),
+            Task::Rollback => self.guard.rollback(),
+            Task::Stop | Task::Detach => unreachable!("they end the work"),
+        };
+        let inbox = &mut self.guard.machine.inbox;
+        let result = match result {
+            Err(LoadError::Interrupted) if self.troubles.cannot_revert.is_some() => {
+                Err(anyhow!("the unconfirmed policy must be reverted first, and that fails").into())
             }
-        }
-        result
-    }
-
-    fn try_reload(&mut self, confirm_within: Option<Duration>) -> Result<(), LoadError> {
-        if confirm_within.is_none() {
-            self.ledger.may_load_unguarded()?;
-        }
-        let (inputs, policy) = self.resources.invocation.reread()?;
-        match confirm_within {
-            Some(time) => self.load_guarded(inputs, policy, time),
-            None => self.load(inputs, policy, Record::Good, Trigger::Load),
-        }
-    }
-
-    fn confirm(&mut self) -> Result<(), LoadError> {
-        let mut next = self.ledger.clone();
-        next.confirm(&self.resources.reporter.now())?;
-        self.save(&next).context("the policy stays unconfirmed")?;
-        self.ledger = next;
-        self.confirmed = self.notice.inputs.clone();
-        tracing::info!("the policy is confirmed");
-        Ok(())
-    }
-
-    /// Gives up the trial, or else the last good policy.
-    fn step_back(&mut self, why: &str) -> Result<(), LoadError> {
-        let mut next = self.ledger.clone();
-        let was_trial = next.trial().is_some();
-        match next.step_back()? {
-            Some(revision) => {
-                let inputs = match self.confirmed.as_deref().filter(|inputs| inputs.revision == revision) {
-                    Some(inputs) => inputs.clone(),
-                    None => self.resources.store.inputs(&revision)?,
-                };
-                let policy = inputs.policy()?;
-                let trigger = if was_trial { Trigger::Restore } else { Trigger::Load };
-                self.load(inputs, policy, Record::Regardless(Box::new(next)), trigger)?;
-                self.add_warning(format!(
-                    "the policy after this one was reverted, as {why}; the files may still hold it"
-                ));
+            Err(LoadError::Interrupted) if is_guarded(job.task) && inbox.has(Task::Rollback) => {
+                Err(anyhow!("the reload was given up for a rollback").into())
             }
-            None => {
-                hold(&self.resources.filter).withdraw()?;
-                // The trial that is on the disk means the same to a start, once nothing is attached.
-                let _ = self.save(&next);
-                self.ledger = next;
-                self.notice =
-                    ServiceNotice { reloads: self.notice.reloads.clone(), ..ServiceNotice::default() };
-                self.add_problem(format!("nothing is filtered: the first policy was reverted, as {why}"));
-            }
+            Err(LoadError::Interrupted) => return inbox.put_back(job),
+            result => result,
+        };
+        if let Task::Reload(reload) = job.task {
+            self.troubles.count(reload, &result);
         }
-        self.notice.reloads.reverted += 1;
-        Ok(())
+        self.post();
+        job.answer(result.map(|()| self.change()).map_err(|error| error.in_full()));
     }
 
-    fn stop(&mut self, detach: bool) -> Result<(), LoadError> {
-        if detach {
-            hold(&self.resources.filter).detach()?;
-            tracing::info!("detached");
-            return Ok(());
+    fn stop(mut self, job: Job) -> LastJob {
+        let result = if job.task == Task::Detach {
+            let detached = self.guard.machine.hands.filter().detach();
+            detached.map_err(LoadError::from).inspect(|()| tracing::info!("detached"))
+        } else {
+            let prepared = self.guard.prepare_to_stop();
+            prepared.inspect(|()| tracing::info!("stopping; the filter stays as it is until `inplay detach`"))
+        };
+        self.guard.machine.set_deadline(None);
+        self.catch_up();
+        self.post();
+        let result = result.map(|()| self.change()).map_err(|error| error.in_full());
+        let host = &mut self.guard.machine;
+        let closed = host.disk.call(&mut host.inbox, |store| {
+            store.close();
+            Ok(())
+        });
+        for error in [closed, host.hands.close().map_err(LoadError::from)].into_iter().filter_map(Result::err)
+        {
+            tracing::warn!("{}", printable(&error.brief()));
         }
-        // Nobody would be left to time it.
-        if self.ledger.trial().is_some() {
-            self.step_back("the daemon was stopping")?;
-        }
-        tracing::info!("stopping; the filter stays as it is until `inplay detach`");
-        Ok(())
-    }
-
-    fn save(&self, ledger: &Ledger) -> Result<()> {
-        self.keep_running(ledger)?;
-        self.resources.store.stage(ledger)?.commit()
-    }
-
-    /// A start on a full disk runs inputs that it could not save. No ledger may mention them unsaved.
-    fn keep_running(&self, ledger: &Ledger) -> Result<()> {
-        let running =
-            self.notice.inputs.as_ref().filter(|it| ledger.revisions().any(|kept| *kept == it.revision));
-        running.map_or(Ok(()), |inputs| self.resources.store.keep(inputs))
+        LastJob(job, result)
     }
 
     /// What follows a change but need not delay its answer.
     fn tidy(&mut self) {
-        let filter = &self.resources.filter;
-        let anticipated = hold(filter).anticipate();
-        if hold(filter).has_idle_generations() {
-            bpf::wait_for_packets_in_flight();
+        self.guard.machine.inbox.urgency = Urgency::InTurn;
+        self.guard.machine.hands.tidy(self.guard.deadline().is_none());
+        self.catch_up();
+        self.post();
+        let host = &mut self.guard.machine;
+        if let Err(LoadError::Failed(error)) = host.disk.call(&mut host.inbox, |store| Ok(store.sweep()?)) {
+            tracing::debug!("cannot clear the state directory: {error:#}");
         }
-        let retired = hold(filter).retire(self.ledger.trial().is_none());
-        let swept = self.resources.store.sweep(&self.ledger).context("cannot clear the state directory");
-        for error in [anticipated, retired, swept].into_iter().filter_map(Result::err) {
-            tracing::warn!("{error:#}");
+    }
+
+    fn catch_up(&mut self) {
+        match self.guard.catch_up() {
+            Err(LoadError::Interrupted) => {}
+            result => self.troubles.unsaved = result.err().map(|error| error.brief()),
         }
+        self.write_at = Instant::now() + RETRY_WRITE;
     }
 
     fn change(&mut self) -> Change {
-        let status = self.resources.reporter.status();
-        let warnings = [status.problems, status.warnings, std::mem::take(&mut self.remarks)].concat();
+        let status = self.reporter.status();
+        let remarks = std::mem::take(&mut self.guard.machine.hands.remarks);
+        let warnings = [status.problems, status.warnings, remarks].concat();
         Change { policy: status.policy, unconfirmed: status.unconfirmed, warnings }
     }
 
-    fn add_problem(&mut self, problem: String) {
-        tracing::error!("{}", printable(&problem));
-        self.notice.problems.push(problem);
-    }
-
-    fn add_warning(&mut self, warning: String) {
-        tracing::warn!("{}", printable(&warning));
-        self.notice.warnings.push(warning);
-    }
-
     fn post(&mut self) {
-        self.notice.deadline = self.ledger.trial().map(|trial| trial.deadline.clone());
-        self.resources.reporter.post_service(self.notice.clone());
+        let notice = self.troubles.notice(&self.guard);
+        notice.log_changes_since(&self.reporter.service());
+        self.reporter.post_service(notice);
     }
+}
+
+fn is_guarded(task: Task) -> bool {
+    matches!(task, Task::Reload(Reload::Guarded(_)))
+}
+
+fn open_store(host: &mut Host, troubles: &mut Troubles) -> Result<Ledger> {
+    let found = match host.disk.call(&mut host.inbox, |store| Ok(store.open())) {
+        Err(LoadError::Failed(hung)) => {
+            host.disk.close_soon();
+            Found::Unreadable(hung)
+        }
+        opened => opened??,
+    };
+    match found {
+        Found::Ledger(ledger) => return Ok(ledger),
+        // The files may hold a reverted policy, and what is attached is a filter already.
+        Found::Unreadable(error) if host.is_attached() => {
+            return Err(error
+                .context("the filter stays as it is, since it is unknown what was reverted")
+                .into());
+        }
+        Found::Damaged(error) | Found::Unreadable(error) => troubles.forgotten = Some(format!("{error:#}")),
+    }
+    Ok(Ledger::default())
 }
