@@ -47,7 +47,18 @@ impl Netns {
     /// Makes a tun device, up, which lasts as long as the result.
     #[track_caller]
     pub fn tun(&self, name: &str) -> Tun {
-        let tun = self.run(|| Tun::open(name)).expect("cannot make a tun device");
+        self.tun_or_tap(name, libc::IFF_TUN)
+    }
+
+    /// The same with Ethernet headers.
+    #[track_caller]
+    pub fn tap(&self, name: &str) -> Tun {
+        self.tun_or_tap(name, libc::IFF_TAP)
+    }
+
+    #[track_caller]
+    fn tun_or_tap(&self, name: &str, kind: libc::c_int) -> Tun {
+        let tun = self.run(|| Tun::open(name, kind)).expect("cannot make a tun device");
         self.ip(&format!("link set {name} up"));
         tun
     }
@@ -129,15 +140,15 @@ impl PacketSocket {
     }
 }
 
-/// The far end of a tun device: bare IP packets, with no link header.
+/// The far end of a tun device, which carries bare IP packets, or of a tap device.
 #[derive(Debug)]
 pub struct Tun(File);
 
 impl Tun {
-    fn open(name: &str) -> io::Result<Self> {
+    fn open(name: &str, kind: libc::c_int) -> io::Result<Self> {
         assert!(name.len() < libc::IFNAMSIZ, "{name} is too long for an interface");
         let file = File::options().read(true).write(true).open("/dev/net/tun")?;
-        let ifru_flags = (libc::IFF_TUN | libc::IFF_NO_PI) as i16;
+        let ifru_flags = (kind | libc::IFF_NO_PI) as i16;
         // SAFETY: `ifreq` is plain data, for which all zeroes is a value.
         let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
         request.ifr_ifru.ifru_flags = ifru_flags;
@@ -147,6 +158,14 @@ impl Tun {
         // SAFETY: TUNSETIFF reads and writes one `ifreq`, which outlives the call.
         checked(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
         Ok(Self(file))
+    }
+
+    /// Changes what kind of link the device claims to be, to one of `ARPHRD_*`. It must be down.
+    #[track_caller]
+    pub fn set_type(&self, kind: u16) {
+        // SAFETY: TUNSETLINK takes a number.
+        checked(unsafe { libc::ioctl(self.0.as_raw_fd(), libc::TUNSETLINK, libc::c_ulong::from(kind)) })
+            .expect("cannot change the link's type");
     }
 
     /// Makes a packet arrive on the device.

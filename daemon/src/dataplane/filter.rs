@@ -11,17 +11,13 @@ use rustc_hash::FxHashSet;
 use super::GenerationId;
 use super::flows;
 use super::generation::{Loaded, Pinned};
-use super::links::{Coverage, Links, Trigger};
+use super::links::{Changes, Coverage, Links, Progress, Reminder, Trigger};
 use super::pins::{self, Pins};
 use super::snapshot::{LatestSnapshot, Snapshot};
 use super::totals::Totals;
 use crate::compile::Compiled;
-use crate::kernel::FlowTable;
-use crate::kernel::bpf::AttachPoint;
+use crate::kernel::{FlowTable, Hook};
 use crate::support;
-
-/// How many interfaces that are gone keep their counts. Names under a glob can change without end.
-const ABSENT_INTERFACES: usize = 256;
 
 pub(crate) struct Filter {
     pins: Arc<Pins>,
@@ -33,6 +29,7 @@ pub(crate) struct Filter {
     totals: Arc<Totals>,
     flows: Option<Arc<FlowTable>>,
     coverage: Coverage,
+    reminder: Option<Reminder>,
 }
 
 /// Builds a generation. That is slow, so it borrows nothing from the filter, which meanwhile goes on
@@ -42,7 +39,7 @@ pub(crate) struct Builder {
     latest: LatestSnapshot,
     flows: Option<Arc<FlowTable>>,
     /// The hooks in use, whose programs the next generation is likely to need.
-    hooks: BTreeSet<AttachPoint>,
+    hooks: BTreeSet<Hook>,
 }
 
 impl Builder {
@@ -70,7 +67,7 @@ impl Filter {
             pins.generations()?.into_iter().map(|id| Pinned::open(id, &pins.generation(id))).collect();
         let programs: Vec<_> = others.iter().flat_map(|other| other.programs.values().cloned()).collect();
         Ok(Self {
-            links: Links::adopt(pins.links(), &programs)?,
+            links: Links::adopt(&pins, &programs)?,
             flows: flows::open(&pins.flows()),
             pins: Arc::new(pins),
             latest,
@@ -78,7 +75,23 @@ impl Filter {
             others,
             totals: Arc::new(totals),
             coverage: Coverage::default(),
+            reminder: None,
         })
+    }
+
+    /// What tells when [`Filter::follow`] is due.
+    pub(crate) fn subscribe(&mut self) -> std::io::Result<Changes> {
+        let (changes, reminder) = Changes::subscribe()?;
+        self.reminder = Some(reminder);
+        Ok(changes)
+    }
+
+    /// Sees to it that unfinished work is taken up again.
+    fn note(&self, progress: Progress) -> Progress {
+        if let (Progress::Unfinished, Some(reminder)) = (progress, &self.reminder) {
+            reminder.give();
+        }
+        progress
     }
 
     pub(crate) fn warning(&self) -> Option<&str> {
@@ -123,9 +136,17 @@ impl Filter {
         }
     }
 
-    /// Puts `next` on the interfaces. On failure they all have what they had.
+    /// Does one slice of the slow work that a [`Trigger::Load`] of `next` needs, and that `switch` would
+    /// otherwise do all at once. Packets notice nothing, and anything else may be done between the slices.
+    pub(crate) fn prepare(&mut self, next: &Loaded) -> Progress {
+        self.links.prepare(next)
+    }
+
+    /// Puts `next` on the interfaces. On failure they all have what they had. What it leaves undone,
+    /// [`Filter::follow`] finishes.
     pub(crate) fn switch(&mut self, mut next: Loaded, trigger: Trigger) -> Result<()> {
-        let result = self.links.converge(&mut next, trigger).map(|coverage| {
+        let result = self.links.converge(&mut next, trigger).map(|(coverage, progress)| {
+            self.note(progress);
             coverage.log_changes_since(&self.coverage);
             self.coverage = coverage;
         });
@@ -141,11 +162,12 @@ impl Filter {
         result
     }
 
-    /// Brings the links up to date with the interfaces that exist.
-    pub(crate) fn follow(&mut self) -> Result<()> {
-        let Some(current) = &mut self.current else { return Ok(()) };
-        let coverage = self.links.converge(current, Trigger::Follow)?;
-        let gone = current.release_all_but(&coverage.names);
+    /// Does one slice of bringing the links up to date with the interfaces that exist.
+    pub(crate) fn follow(&mut self) -> Result<Progress> {
+        let Some(current) = &mut self.current else { return self.links.sweep().map(|it| self.note(it)) };
+        let (coverage, progress) = self.links.converge(current, Trigger::Follow)?;
+        let gone = current.take_released();
+        self.note(progress);
         let is_news = coverage != self.coverage || !gone.is_empty();
         coverage.log_changes_since(&self.coverage);
         self.coverage = coverage;
@@ -153,19 +175,25 @@ impl Filter {
             Ok(())
         } else {
             let mut totals = Totals::clone(&self.totals);
-            gone.into_iter().for_each(|(name, counts)| totals.add_interface(name, counts));
-            self.forget_absent_interfaces(&mut totals);
+            let lasting = self.lasting_names();
+            for (name, counts) in gone {
+                match lasting.contains(&*name) {
+                    true => totals.add_interface(name, counts),
+                    false => drop(totals.interfaces.remove(&name)),
+                }
+            }
             self.totals = Arc::new(totals);
             self.totals.write(&self.pins.totals())
         };
         if is_news {
             self.post();
         }
-        saved
+        saved.map(|()| progress)
     }
 
     /// Takes a generation that will not be used, for [`Filter::retire`] to free.
     pub(crate) fn discard(&mut self, unused: Loaded) {
+        self.links.cancel();
         self.others.push(unused.pinned);
     }
 
@@ -202,8 +230,9 @@ impl Filter {
             let hit: FxHashSet<_> =
                 counters.flat_map(|it| it.keys()).filter(|key| totals.rules.contains_key(key)).collect();
             totals.rules.retain(|key, _| hit.contains(key));
-            totals.interfaces.retain(|name, _| current.settings.filters(name));
-            self.forget_absent_interfaces(&mut totals);
+            let lasting = self.lasting_names();
+            totals.interfaces.retain(|name, _| lasting.contains(&**name));
+            self.links.settle();
             if current.flows.is_none() {
                 support::remove(&self.pins.flows())?;
                 self.flows = None;
@@ -217,25 +246,40 @@ impl Filter {
         Ok(self.totals.includes.iter().try_for_each(|id| support::remove(&self.pins.generation(*id)))?)
     }
 
-    fn forget_absent_interfaces(&self, totals: &mut Totals) {
-        let present: BTreeSet<&String> = self.coverage.names.values().collect();
-        if totals.interfaces.len() > present.len() + ABSENT_INTERFACES {
-            totals.interfaces.retain(|name, _| present.contains(name));
-        }
+    /// The interfaces whose counts are kept: those that are here, and those that the settings spell out, which
+    /// carry on when they come back. Names under a glob can change without end.
+    fn lasting_names(&self) -> BTreeSet<&str> {
+        let patterns = self.current.iter().flat_map(|current| &current.settings.interfaces);
+        let spelt_out = patterns.filter(|pattern| !pattern.is_glob()).map(|pattern| pattern.as_str());
+        self.coverage.names.values().map(String::as_str).chain(spelt_out).collect()
     }
 
-    /// Takes the filter off every interface.
+    /// The totals without the interfaces that are not here.
+    fn present_totals(&self) -> Arc<Totals> {
+        let present: BTreeSet<&String> = self.coverage.names.values().collect();
+        let mut totals = self.totals.clone();
+        if totals.interfaces.keys().any(|name| !present.contains(name)) {
+            Arc::make_mut(&mut totals).interfaces.retain(|name, _| present.contains(name));
+        }
+        totals
+    }
+
+    /// Takes the filter off every interface at once. Of the attachments, which no longer do anything,
+    /// [`Filter::follow`] removes those that take too long.
     pub(crate) fn withdraw(&mut self) -> Result<()> {
-        self.links.detach_all()?;
+        self.links.vacate()?;
         self.others.extend(self.current.take().map(|old| old.pinned));
         self.coverage = Coverage::default();
         self.post();
+        let progress = self.links.sweep()?;
+        self.note(progress);
         Ok(())
     }
 
-    /// Withdraws, and removes every pin.
+    /// Withdraws, and removes every attachment and pin, however long that takes.
     pub(crate) fn detach(&mut self) -> Result<()> {
         self.withdraw()?;
+        while self.links.sweep()? == Progress::Unfinished {}
         self.pins.remove_all()
     }
 
@@ -243,7 +287,7 @@ impl Filter {
         self.latest.set(Snapshot {
             coverage: self.coverage.clone(),
             catalogue: self.current.as_ref().map(|current| current.catalogue.clone()),
-            totals: self.totals.clone(),
+            totals: self.present_totals(),
             counters: self.generations().filter_map(|generation| generation.counters.clone()).collect(),
             flows: self.current.as_ref().and_then(|current| current.flows.clone()),
         });

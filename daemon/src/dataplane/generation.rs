@@ -1,6 +1,6 @@
 //! One load of a policy into the kernel.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -12,20 +12,21 @@ use inplay_config::settings::{Mode, Settings};
 use serde::{Deserialize, Serialize};
 
 use super::catalogue::Catalogue;
-use super::links::{Coverage, Device, InterfaceState, Needs, Target};
+use super::links::{Coverage, InterfaceState, Needs, Profile, Target};
 use super::packet_log::PacketLog;
 use super::snapshot::LatestSnapshot;
 use super::totals::KeyedCounters;
 use crate::compile::Compiled;
-use crate::kernel::bpf::{AttachPoint, IfIndex, Program};
-use crate::kernel::{self, FlowTable, Generation, LinkCounts};
+use crate::kernel::bpf::{IfIndex, Program};
+use crate::kernel::{self, FlowTable, Generation, Hook, LinkCounts, Station};
 use crate::support::private_directory;
 
 /// What the uplinks that share flows are called. No interface can have this name.
 pub(crate) const SHARED_UPLINKS: &str = "shared uplinks";
 
 const MAPS: &str = "maps";
-const PROGRAMS: [&str; 3] = ["xdp", "ingress", "egress"];
+const PROGRAMS: [(Hook, &str); 4] =
+    [(Hook::Xdp, "xdp"), (Hook::Ingress, "ingress"), (Hook::Port, "port"), (Hook::Egress, "egress")];
 
 /// The number of a load. It names the load's kernel objects, and is never used twice while they last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -40,14 +41,14 @@ impl fmt::Display for GenerationId {
 /// What remains of a generation for as long as it is pinned.
 pub(crate) struct Pinned {
     pub id: GenerationId,
-    pub programs: BTreeMap<&'static str, Arc<Program>>,
+    pub programs: BTreeMap<Hook, Arc<Program>>,
     pub counters: Option<Arc<KeyedCounters>>,
     _log: Option<PacketLog>,
 }
 
 impl Pinned {
     pub(crate) fn open(id: GenerationId, directory: &Path) -> Self {
-        let program = |name| Some((name, Arc::new(Program::open(&directory.join(name)).ok()?)));
+        let program = |(hook, name)| Some((hook, Arc::new(Program::open(&directory.join(name)).ok()?)));
         let programs: BTreeMap<_, _> = PROGRAMS.into_iter().filter_map(program).collect();
         let counters = KeyedCounters::open(directory, &directory.join(MAPS));
         // Without programs it was cut short by a crash, and has counted nothing.
@@ -71,9 +72,9 @@ pub(crate) struct Loaded {
     needs: Needs,
     /// What the policy's `in` clauses name.
     mentioned: Vec<Interface>,
-    /// The name that each interface was given, and whether it hides VLAN tags.
-    assigned: BTreeMap<IfIndex, (String, bool)>,
-    /// What renamed interfaces had counted under their old names.
+    assigned: BTreeMap<IfIndex, Profile>,
+    twins: BTreeMap<Hook, Arc<Program>>,
+    /// What interfaces that are gone or renamed had counted.
     released: Vec<(String, LinkCounts)>,
 }
 
@@ -99,6 +100,7 @@ impl Loaded {
         let needs = Needs {
             vlan: compiled.fields.contains(Field::Vlan),
             reject: kernel.rejects(),
+            state: compiled.fields.contains(Field::State),
             flows: flows.is_some(),
         };
         Ok(Self {
@@ -111,40 +113,31 @@ impl Loaded {
             needs,
             mentioned: compiled.lowered.interfaces.mentioned().to_vec(),
             assigned: BTreeMap::new(),
+            twins: BTreeMap::new(),
             released: Vec::new(),
         })
     }
 
-    /// Forgets the interfaces that are not in `present`, and returns what they counted.
-    pub(crate) fn release_all_but(
-        &mut self,
-        present: &BTreeMap<IfIndex, String>,
-    ) -> Vec<(String, LinkCounts)> {
-        for (index, (name, _)) in self.assigned.extract_if(.., |index, _| !present.contains_key(index)) {
-            self.released.push((name, self.kernel.release(index.0)));
-        }
+    /// What the interfaces that were released since the last call had counted, by name.
+    pub(crate) fn take_released(&mut self) -> Vec<(String, LinkCounts)> {
         std::mem::take(&mut self.released)
     }
 
     pub(crate) fn anticipate(&mut self, coverage: &Coverage) -> Result<()> {
         let is_pending = coverage.interfaces.iter().any(|it| it.state == InterfaceState::Pending);
         let may_appear = is_pending || self.settings.interfaces.iter().any(|name| name.is_glob());
-        self.verify(
-            [AttachPoint::Egress, AttachPoint::Ingress, AttachPoint::Native]
-                .into_iter()
-                .filter(|_| may_appear),
-        )
+        self.verify([Hook::Egress, Hook::Ingress, Hook::Xdp].into_iter().filter(|_| may_appear))
     }
 
     /// Has the kernel verify the programs for those of `hooks` that this generation can use.
-    pub(crate) fn verify(&mut self, hooks: impl IntoIterator<Item = AttachPoint>) -> Result<()> {
+    pub(crate) fn verify(&mut self, hooks: impl IntoIterator<Item = Hook>) -> Result<()> {
         let may_use_xdp =
             self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
         for hook in hooks {
             let is_usable = match hook {
-                AttachPoint::Egress => self.needs.flows,
-                AttachPoint::Ingress => true,
-                AttachPoint::Native | AttachPoint::Generic => may_use_xdp,
+                Hook::Egress => self.needs.flows,
+                Hook::Ingress | Hook::Port => true,
+                Hook::Xdp => may_use_xdp,
             };
             if is_usable {
                 self.program(hook)?;
@@ -167,41 +160,61 @@ impl Target for Loaded {
         &self.mentioned
     }
 
-    fn assign(&mut self, device: &Device, hides_tags: bool) -> Result<()> {
-        let assignment = (device.name.clone(), hides_tags);
-        match self.assigned.get(&device.index) {
-            Some(old) if *old == assignment => return Ok(()),
-            Some((old, _)) if *old != device.name => {
-                self.released.push((old.clone(), self.kernel.release(device.index.0)))
+    fn assign(&mut self, interface: IfIndex, profile: &Profile) -> Result<()> {
+        match self.assigned.get(&interface) {
+            Some(old) if old == profile => return Ok(()),
+            Some(old) if old.name != profile.name => {
+                self.released.push((old.name.clone(), self.kernel.release(interface.0)))
             }
             _ => {}
         }
-        let is_shared = self.settings.flows.shared.iter().any(|name| name.matches(&device.name));
         let info = kernel::DeviceInfo {
-            ethernet: device.has_ethernet,
-            hides_tags,
-            flow_group: is_shared.then_some(SHARED_UPLINKS),
-            ..kernel::DeviceInfo::ethernet(&device.name)
+            name: &profile.name,
+            alias: profile.alias.as_deref(),
+            ethernet: profile.ethernet,
+            hides_tags: profile.hides_tags,
+            bond: profile.bond.as_deref(),
+            flow_group: profile.is_shared_uplink.then_some(SHARED_UPLINKS),
+            answers_for: profile.answers_for,
         };
-        self.kernel.assign(device.index.0, &info)?;
-        self.assigned.insert(device.index, assignment);
+        self.kernel.assign(interface.0, &info)?;
+        self.assigned.insert(interface, profile.clone());
         Ok(())
     }
 
-    fn program(&mut self, hook: AttachPoint) -> Result<Arc<Program>> {
-        let [xdp, ingress, egress] = PROGRAMS;
-        let (name, hook) = match hook {
-            AttachPoint::Native | AttachPoint::Generic => (xdp, kernel::Hook::Xdp),
-            AttachPoint::Ingress => (ingress, kernel::Hook::Ingress),
-            AttachPoint::Egress => (egress, kernel::Hook::Egress),
-        };
-        if let Some(program) = self.pinned.programs.get(name) {
+    fn release_all_but(&mut self, is_kept: impl Fn(IfIndex) -> bool) {
+        for (interface, profile) in self.assigned.extract_if(.., |interface, _| !is_kept(*interface)) {
+            self.released.push((profile.name, self.kernel.release(interface.0)));
+        }
+    }
+
+    fn set_surroundings(
+        &mut self,
+        masters: &BTreeMap<IfIndex, IfIndex>,
+        stations: &BTreeSet<Station>,
+    ) -> Result<()> {
+        self.kernel.set_ports(&masters.iter().map(|(port, master)| (port.0, master.0)).collect())?;
+        Ok(self.kernel.set_stations(stations)?)
+    }
+
+    fn program(&mut self, hook: Hook) -> Result<Arc<Program>> {
+        if let Some(program) = self.pinned.programs.get(&hook) {
             return Ok(program.clone());
         }
         let program = Arc::new(Program::new(self.kernel.program(hook)?)?);
+        let name = PROGRAMS.iter().find(|(other, _)| *other == hook).map_or("", |(_, name)| name);
         // The next daemon needs it to take back a swap, and may not look a program up by its number.
         program.pin(&self.directory.join(name)).context("cannot pin a program")?;
-        self.pinned.programs.insert(name, program.clone());
+        self.pinned.programs.insert(hook, program.clone());
         Ok(program)
+    }
+
+    fn twin(&mut self, hook: Hook) -> Result<Arc<Program>> {
+        if let Some(twin) = self.twins.get(&hook) {
+            return Ok(twin.clone());
+        }
+        let twin = Arc::new(Program::new(self.kernel.twin(hook)?)?);
+        self.twins.insert(hook, twin.clone());
+        Ok(twin)
     }
 }

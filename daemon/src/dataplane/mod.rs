@@ -17,8 +17,8 @@ mod totals;
 
 pub(crate) use catalogue::{Catalogue, Entry};
 pub(crate) use filter::Filter;
-pub(crate) use generation::{GenerationId, Loaded, SHARED_UPLINKS};
-pub(crate) use links::{Changes, Trigger, unfiltered_names};
+pub(crate) use generation::{GenerationId, Loaded};
+pub(crate) use links::{Changes, Progress, Trigger, unfiltered_names};
 pub use links::{InterfaceState, InterfaceStatus};
 pub(crate) use packet_log::PACKETS;
 pub(crate) use pins::Pins;

@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! manifest          the format's version, and whose network namespace this is
-//! links/            one entry for each hook that we hold
+//! links/            one entry for each attachment
+//! passing/          the programs of attachments that are not in use
 //! generations/N/    the programs and counters of one load, and the rule that each counter is for
 //! tally             the counts of generations that are gone
 //! flows             the flow table
@@ -103,6 +104,10 @@ impl Pins {
         self.root.join("links")
     }
 
+    pub(crate) fn passing(&self) -> PathBuf {
+        self.root.join("passing")
+    }
+
     pub(crate) fn totals(&self) -> PathBuf {
         self.root.join("tally")
     }
@@ -121,9 +126,17 @@ impl Pins {
     }
 
     /// All that is ours besides the manifest. The directory may hold others' pins too.
-    fn contents(&self) -> [PathBuf; 6] {
+    fn contents(&self) -> [PathBuf; 7] {
         let (totals, flows) = (self.totals(), self.flows());
-        [self.links(), self.root.join("generations"), staging(&totals), staging(&flows), totals, flows]
+        [
+            self.links(),
+            self.passing(),
+            self.root.join("generations"),
+            staging(&totals),
+            staging(&flows),
+            totals,
+            flows,
+        ]
     }
 
     fn empty(&self) -> io::Result<()> {

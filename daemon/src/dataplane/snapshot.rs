@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::catalogue::Catalogue;
+use super::generation::SHARED_UPLINKS;
 use super::links::Coverage;
 use super::totals::{KeyedCounters, Totals};
 use crate::kernel;
@@ -20,7 +21,13 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
+    /// The names under which flows may be kept.
+    pub(crate) fn zone_names(&self) -> impl Iterator<Item = &str> {
+        self.coverage.names.values().chain(&self.coverage.bonds).map(String::as_str).chain([SHARED_UPLINKS])
+    }
+
     pub(crate) fn interface_name(&self, index: IfIndex) -> String {
+        let index = self.coverage.masters.get(&index).copied().unwrap_or(index);
         self.coverage.names.get(&index).cloned().unwrap_or_else(|| index.0.to_string())
     }
 }

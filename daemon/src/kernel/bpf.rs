@@ -9,14 +9,18 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use super::Hook;
+
 #[derive(Clone, Copy)]
 enum Command {
     MapCreate = 0,
     MapLookup = 1,
     MapUpdate = 2,
+    ProgramLoad = 5,
     Pin = 6,
     OpenPin = 7,
     Info = 15,
+    ProgramQuery = 16,
     MapFreeze = 22,
     LinkCreate = 28,
     LinkUpdate = 29,
@@ -109,6 +113,47 @@ impl Program {
         Self::owning(open_pin(path)?)
     }
 
+    /// A program for `point` that leaves every packet alone.
+    pub(crate) fn passing(point: AttachPoint) -> io::Result<Self> {
+        #[derive(Default)]
+        #[repr(C)]
+        struct Attributes {
+            kind: u32,
+            instruction_count: u32,
+            instructions: u64,
+            licence: u64,
+            log: [u64; 2],
+            kernel_version: u32,
+            flags: u32,
+            name: [u8; 16],
+            interface: u32,
+            attach_type: u32,
+        }
+        const CLASSIFIER: u32 = 3;
+        const XDP: u32 = 6;
+        const XDP_PASS: i32 = 2;
+        const TC_NEXT: i32 = -1;
+        const HAS_FRAGMENTS: u32 = 1 << 5;
+        let (kind, verdict, flags, attach_type) = match point.is_xdp() {
+            true => (XDP, XDP_PASS, HAS_FRAGMENTS, point.attach_type()),
+            false => (CLASSIFIER, TC_NEXT, 0, 0),
+        };
+        // r0 = verdict; exit
+        let instructions = [[0xb7, 0, 0, 0], verdict.to_ne_bytes(), [0x95, 0, 0, 0], [0; 4]];
+        let attributes = Attributes {
+            kind,
+            instruction_count: 2,
+            instructions: instructions.as_ptr() as u64,
+            licence: c"Dual MIT/GPL".as_ptr() as u64,
+            flags,
+            name: *b"inplay_vacant\0\0\0",
+            attach_type,
+            ..Attributes::default()
+        };
+        // SAFETY: the addresses are of two instructions and of a C string; the command returns a descriptor.
+        Self::owning(unsafe { open(Command::ProgramLoad, attributes) }?)
+    }
+
     fn owning(fd: OwnedFd) -> io::Result<Self> {
         Ok(Self { id: ProgramId(info(&fd)?[1]), fd })
     }
@@ -136,24 +181,83 @@ pub(crate) enum AttachPoint {
     Generic,
 }
 
+impl AttachPoint {
+    pub(crate) fn is_xdp(self) -> bool {
+        self.rival().is_some()
+    }
+
+    /// The other mode of XDP.
+    pub(crate) fn rival(self) -> Option<Self> {
+        match self {
+            Self::Native => Some(Self::Generic),
+            Self::Generic => Some(Self::Native),
+            Self::Ingress | Self::Egress => None,
+        }
+    }
+
+    /// The program that a filtered interface runs here.
+    pub(crate) fn hook(self) -> Hook {
+        match self {
+            Self::Native | Self::Generic => Hook::Xdp,
+            Self::Ingress => Hook::Ingress,
+            Self::Egress => Hook::Egress,
+        }
+    }
+
+    fn attach_type(self) -> u32 {
+        const XDP: u32 = 37;
+        const TCX_INGRESS: u32 = 46;
+        const TCX_EGRESS: u32 = 47;
+        match self {
+            Self::Native | Self::Generic => XDP,
+            Self::Ingress => TCX_INGRESS,
+            Self::Egress => TCX_EGRESS,
+        }
+    }
+}
+
+/// The TCX programs at `point`, in the order in which they run.
+pub(crate) fn tcx_programs(interface: IfIndex, point: AttachPoint) -> io::Result<Vec<ProgramId>> {
+    #[repr(C)]
+    struct Attributes {
+        interface: u32,
+        attach_type: u32,
+        flags: [u32; 2],
+        ids: u64,
+        count: u32,
+        /// The kernel writes a revision number at the end of these.
+        rest: [u32; 9],
+    }
+    // No chain is longer.
+    let mut ids = [0_u32; 64];
+    let attributes = Attributes {
+        interface: interface.0,
+        attach_type: point.attach_type(),
+        flags: [0; 2],
+        ids: ids.as_mut_ptr() as u64,
+        count: ids.len() as u32,
+        rest: [0; 9],
+    };
+    // SAFETY: the kernel writes at most `count` numbers to `ids`, and the other addresses are null.
+    unsafe { call(Command::ProgramQuery, attributes) }?;
+    Ok(ids.into_iter().take_while(|id| *id != 0).map(ProgramId).collect())
+}
+
 #[derive(Debug)]
 pub(crate) struct Link(OwnedFd);
 
 impl Link {
     /// Never displaces a program. At TC it goes in front of the others, any of which could end the chain.
-    pub(crate) fn create(program: &Program, interface: IfIndex, hook: AttachPoint) -> io::Result<Self> {
-        const XDP: u32 = 37;
-        const TCX_INGRESS: u32 = 46;
-        const TCX_EGRESS: u32 = 47;
+    pub(crate) fn create(program: &Program, interface: IfIndex, point: AttachPoint) -> io::Result<Self> {
         const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
         const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
         const BEFORE: u32 = 1 << 3;
-        let (kind, flags) = match hook {
-            AttachPoint::Native => (XDP, XDP_FLAGS_DRV_MODE),
-            AttachPoint::Generic => (XDP, XDP_FLAGS_SKB_MODE),
-            AttachPoint::Ingress => (TCX_INGRESS, BEFORE),
-            AttachPoint::Egress => (TCX_EGRESS, BEFORE),
+        let flags = match point {
+            AttachPoint::Native => XDP_FLAGS_DRV_MODE,
+            AttachPoint::Generic => XDP_FLAGS_SKB_MODE,
+            AttachPoint::Ingress | AttachPoint::Egress => BEFORE,
         };
+        let kind = point.attach_type();
         // SAFETY: four words with no address; the command returns a descriptor.
         unsafe { open(Command::LinkCreate, [program.descriptor(), interface.0, kind, flags]) }.map(Self)
     }
@@ -164,6 +268,10 @@ impl Link {
 
     pub(crate) fn pin(&self, path: &Path) -> io::Result<()> {
         pin(&self.0, path)
+    }
+
+    pub(crate) fn descriptor(&self) -> u32 {
+        number(&self.0)
     }
 
     /// Atomic; on failure the old program stays.

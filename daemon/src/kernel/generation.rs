@@ -145,6 +145,17 @@ impl Generation {
         program.fd().map(AsFd::as_fd).map_err(|error| refusal(hook, &error))
     }
 
+    /// Has the kernel verify the program for `hook` once more, which makes it another program.
+    pub fn twin(&mut self, hook: Hook) -> Result<BorrowedFd<'_>, Error> {
+        let unloaded = match self.verified(hook)? {
+            Program::Xdp(program) => program.unload(),
+            Program::SchedClassifier(program) => program.unload(),
+            _ => return Err(Error::Object(format!("the {hook} program is of another type"))),
+        };
+        unloaded.map_err(|error| refusal(hook, &error))?;
+        self.program(hook)
+    }
+
     pub(super) fn verified(&mut self, hook: Hook) -> Result<&mut Program, Error> {
         let missing = || Error::Object(format!("it has no {hook} program"));
         let program = self.programs.program_mut(hook.program()).ok_or_else(missing)?;

@@ -4,7 +4,7 @@ use std::sync::{Mutex, MutexGuard, Weak};
 use std::time::Duration;
 
 use super::systemd::Pulse;
-use crate::dataplane::{Changes, Filter};
+use crate::dataplane::{Changes, Filter, Progress};
 use crate::support::hold;
 
 /// How often the links are checked when the kernel reports no change.
@@ -35,8 +35,14 @@ pub(super) fn follow(filter: &Weak<SharedFilter>, changes: &Changes, pulse: &Pul
         pulse.beat();
         changes.wait(RECHECK);
         let Some(filter) = filter.upgrade() else { return };
-        if let Err(error) = filter.hold().follow() {
-            tracing::error!("cannot follow the interfaces: {error:#}");
-        }
+        look(&filter);
     }
+}
+
+/// Does one slice of what the interfaces need.
+pub(super) fn look(filter: &SharedFilter) -> Progress {
+    filter.hold().follow().unwrap_or_else(|error| {
+        tracing::error!("cannot follow the interfaces: {error:#}");
+        Progress::Finished
+    })
 }

@@ -15,7 +15,7 @@ use crate::api::report::{
     self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, RuleStatistics, Statistics,
     Status, Unconfirmed,
 };
-use crate::dataplane::{Catalogue, Entry, LatestSnapshot, SHARED_UPLINKS, Snapshot, Totals};
+use crate::dataplane::{Catalogue, Entry, LatestSnapshot, Snapshot, Totals};
 use crate::kernel;
 use crate::support::hold;
 
@@ -71,7 +71,7 @@ impl Reporter {
     /// All flows, or those with `address` at either end.
     pub(super) fn flows(&self, address: Option<IpAddr>) -> Vec<report::Flow> {
         let notice = self.filter();
-        let names = notice.coverage.names.values().map(String::as_str).chain([SHARED_UPLINKS]);
+        let names = notice.zone_names();
         let zones: Vec<(Zone, &str)> = names.map(|name| (Zone::of(name), name)).collect();
         let flows = notice.flows.iter().flat_map(|table| table.list()).filter(|flow| involves(flow, address));
         let describe = |flow: kernel::Flow| report::Flow {

@@ -19,7 +19,7 @@ use super::reporter::Reporter;
 use super::signals;
 use super::systemd::{self, Pulse};
 use crate::api::{self, Socket};
-use crate::dataplane::{Changes, Filter, LatestSnapshot, Pins};
+use crate::dataplane::{Filter, LatestSnapshot, Pins, Progress};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Options {
@@ -77,9 +77,9 @@ fn serve(
     let (inbox, tasks) = Inbox::new(operator_pulse);
     let stop = if options.keep { Task::Stop } else { Task::Detach };
     signals::watch(runtime, &tasks, stop).context("cannot handle signals")?;
-    let changes = Changes::subscribe().context("cannot follow the interfaces")?;
     let filter =
         Arc::new(SharedFilter::new(Filter::adopt(&invocation.paths.pins, latest).map_err(hint_at_root)?));
+    let changes = filter.hold().subscribe().context("cannot follow the interfaces")?;
     let hands =
         Hands::new(filter.clone(), socket.clone(), Endpoint::new(runtime.clone(), reporter.clone()), logging);
     let operator =
@@ -87,9 +87,7 @@ fn serve(
     let Some(operator) = operator else { return Ok(None) };
 
     // An interface may have come since the load listed them, and readiness vouches for it too.
-    if let Err(error) = filter.hold().follow() {
-        tracing::error!("cannot follow the interfaces: {error:#}");
-    }
+    while follower::look(&filter) == Progress::Unfinished {}
     let answers = Arc::new(Answers { reporter: reporter.clone(), tasks, invocation });
     let unanswered = Arc::downgrade(&answers);
     let server = runtime.spawn(api::serve(socket.listen(runtime)?, answers));

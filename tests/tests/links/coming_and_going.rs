@@ -1,13 +1,7 @@
 use std::net::UdpSocket;
 use std::time::{Duration, Instant};
 
-use inplay_tests::Packet;
-
 use super::*;
-
-fn wait_for_state(daemon: &Daemon, name: &str, state: &str) {
-    wait_for(&format!("{name} to be {state}"), || interface(daemon, name)["state"] == state);
-}
 
 #[test]
 fn an_absent_interface_is_pending_and_filtered_each_time_it_appears() {
@@ -34,6 +28,24 @@ fn an_absent_interface_is_pending_and_filtered_each_time_it_appears() {
     daemon.restart();
     assert_eq!(wire.open(), [1]);
     assert_eq!(daemon.stats()["interfaces"]["wan0"]["accepted"]["packets"], 4);
+}
+
+#[test]
+fn a_deleted_interface_leaves_the_statistics_and_under_a_glob_is_forgotten() {
+    let site = Site::new();
+    let daemon = site.serve(&allowing(&[1]), "interfaces = ['wan0', 'veth*']");
+    let accepted = |name: &str| daemon.stats()["interfaces"][name]["accepted"]["packets"].clone();
+    for (name, totals) in [("veth7", [1, 1]), ("wan0", [1, 2])] {
+        for total in totals {
+            let wire = site.link(name);
+            wait_for_state(&daemon, name, "attached");
+            assert_eq!((wire.open(), accepted(name)), (vec![1], total.into()));
+            site.gateway.inplay(["reload"]).exits(0);
+            site.gateway.ip(&format!("link del {name}"));
+            wait_for("the interface to leave", || daemon.stats()["interfaces"] == serde_json::json!({}));
+        }
+    }
+    assert_eq!(daemon.packets("port 1"), 4);
 }
 
 #[test]

@@ -1,4 +1,5 @@
-use inplay_tests::Packet;
+use std::io::{Read, Write};
+use std::net::{Ipv6Addr, TcpListener, TcpStream};
 
 use super::*;
 
@@ -123,4 +124,115 @@ fn reject_on_a_veth_prefers_tc() {
     let daemon = site.serve("default reject\n", "interfaces = ['wan0']");
     assert_mode(&daemon, "wan0", "tc", "answers of `reject`");
     assert_says(site.reload(&daemon, "interfaces = ['wan0']\nmode = 'native'", 0), "gro on");
+}
+
+/// An LTE modem starts out as Ethernet and is switched to raw IP. Here a tun device does, the other way too.
+#[test]
+fn a_link_that_changes_its_type_is_read_on_the_right_header_with_or_without_a_daemon() {
+    let site = Site::new();
+    let tun = site.gateway.tun("wwan0");
+    let set_type = |kind| {
+        site.gateway.ip("link set wwan0 down");
+        tun.set_type(kind);
+        site.gateway.ip("link set wwan0 up");
+    };
+    let assert_filtered = || {
+        let stack = site.gateway.packet_socket("wwan0").only(libc::ETH_P_IP as u16);
+        let [dropped, accepted] =
+            [2, 1].map(|port| Packet::udp("10.9.0.1:4000", format!("10.9.0.2:{port}")).ip());
+        tun.send(&dropped);
+        tun.send(&accepted);
+        assert_eq!(stack.recv(patience()), Some(accepted));
+    };
+    set_type(libc::ARPHRD_ETHER);
+    let mut daemon = site.serve(&allowing(&[1]), "interfaces = ['wwan0']");
+    assert_filtered();
+    set_type(libc::ARPHRD_NONE);
+    assert_filtered();
+    daemon.kill();
+    set_type(libc::ARPHRD_ETHER);
+    assert_filtered();
+}
+
+#[test]
+fn a_link_that_stops_being_ethernet_leaves_xdp_and_has_no_mac() {
+    let site = Site::new();
+    let tap = site.gateway.tap("wwan0");
+    let policy =
+        "default drop\naccept mac none dport 1\naccept mac 02:00:00:00:00:01 dport 2\naccept dport 3";
+    let daemon = site.serve(policy, "interfaces = ['wwan0']");
+    let first_accepted = || {
+        let stack = site.gateway.packet_socket("wwan0").only(libc::ETH_P_IP as u16);
+        for port in [4, 1, 2, 3] {
+            let packet = Packet::udp("10.9.0.1:4000", format!("10.9.0.2:{port}"));
+            tap.send(&packet.macs([2, 0, 0, 0, 0, 1], [0xff; 6]).frame());
+        }
+        stack.recv(patience()).unwrap()[37]
+    };
+    assert_mode(&daemon, "wwan0", "native", "");
+    assert_eq!(first_accepted(), 2);
+    site.gateway.ip("link set wwan0 down");
+    tap.set_type(libc::ARPHRD_NONE);
+    site.gateway.ip("link set wwan0 up");
+    wait_for("the move to TC", || interface(&daemon, "wwan0")["mode"] == "tc");
+    assert_eq!(first_accepted(), 1);
+}
+
+#[test]
+fn the_hosts_own_multicast_is_neither_judged_nor_counted() {
+    let site = Site { gateway: Netns::new(), peer: Netns::quiet() };
+    site.link("wan0");
+    let daemon = site.serve("default drop", "interfaces = ['wan0']\nmode = 'tc'");
+    let (index, group) = (site.gateway.ifindex("wan0"), "ff02::fb".parse::<Ipv6Addr>().unwrap());
+    let listener = udp(&site.gateway, "[::]:5353");
+    listener.join_multicast_v6(&group, index).unwrap();
+    // It comes back without an Ethernet header, so that these would read as its EtherType.
+    for source in ["2001:db8:7::1", "2001:db8:800::1", "2001:db8:8100::1", "2001:db8:86dd::1"] {
+        site.gateway.address("wan0", &[&format!("{source}/64")]);
+        let to = std::net::SocketAddrV6::new(group, 5353, 0, index);
+        udp(&site.gateway, &format!("[{source}]:0")).send_to(source.as_bytes(), to).unwrap();
+        assert_eq!(heard(&listener), source);
+    }
+    let fates = daemon.stats()["interfaces"]["wan0"].clone();
+    assert!(["accepted", "dropped", "not_ip"].iter().all(|fate| fates[fate]["packets"] == 0), "{fates}");
+}
+
+#[test]
+fn big_tcp_is_judged_and_counted_by_its_segments() {
+    const BYTES: usize = 8 << 20;
+    let site = Site { gateway: Netns::new(), peer: Netns::new() };
+    site.link("wan0");
+    site.peer.ip("link set wan0 gso_max_size 180000");
+    site.peer.address("wan0", &["fd00::1/64"]);
+    site.gateway.address("wan0", &["fd00::2/64"]);
+    let policy = "default accept\ndrop length 1501-65535 name \"long\"\naccept proto tcp name \"tcp\"";
+    let daemon = site.serve(policy, "interfaces = ['wan0']\nmode = 'tc'");
+    let listener = site.gateway.bind(|| TcpListener::bind("[fd00::2]:80"));
+    let tap = site.gateway.packet_socket("wan0");
+    let mut client = site.peer.run(|| TcpStream::connect("[fd00::2]:80")).unwrap();
+    client.set_write_timeout(Some(patience())).unwrap();
+    let (mut server, _) = listener.accept().unwrap();
+    server.set_read_timeout(Some(patience())).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| client.write_all(&vec![7; BYTES]).unwrap());
+        server.read_exact(&mut vec![0; BYTES]).unwrap();
+    });
+    assert!(
+        tap.find(patience(), |frame| frame[18..20] == [0, 0]).is_some(),
+        "nothing was merged beyond 64 KiB"
+    );
+    assert_eq!(daemon.packets("long"), 0);
+    assert!(daemon.packets("tcp") as usize >= BYTES / 1440);
+    assert_eq!(daemon.stats()["drops"]["bad_ip_header"]["packets"], 0);
+}
+
+#[test]
+fn a_device_on_which_nothing_arrives_is_refused_by_name_and_left_out_by_a_glob() {
+    let site = Site::new();
+    site.link("wan0");
+    site.gateway.ip("link add queue0 up type ifb");
+    let daemon = site.serve(&allowing(&[1]), "interfaces = ['wan0', 'q*']");
+    wait_for_problem(&daemon, None);
+    assert!(interface(&daemon, "queue0").is_null());
+    assert_says(site.reload(&daemon, "interfaces = ['queue0']", 1), "queue0 (ifb) cannot be filtered");
 }

@@ -1,6 +1,6 @@
 //! Living beside other XDP programs and TC filters.
 
-use inplay_tests::{Process, binary};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 
 use super::*;
 
@@ -41,89 +41,78 @@ fn if_one_interface_fails_all_keep_the_old_policy_and_mode() {
     assert_mode(&daemon, "wan1", "generic", "");
 }
 
-/// A daemon that attaches as it does on kernels without TCX.
-struct OnClsact {
-    process: Process,
-    directory: tempfile::TempDir,
-}
-
-impl OnClsact {
-    fn start(site: &Site, policy: &str) -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        let mut run = site.gateway.command(binary());
-        fs::write(directory.path().join("policy.rules"), policy).unwrap();
-        run.arg("run").arg(directory.path().join("policy.rules")).args(["--iface", "wan0", "--mode", "tc"]);
-        let process = run.env("INPLAY_TEST_WITHOUT_TCX", "1").start();
-        wait_for("the daemon", || site.gateway.inplay(["status"]).finish().code == Some(0));
-        Self { process, directory }
-    }
-
-    #[track_caller]
-    fn reload(&self, site: &Site, policy: &str, code: i32) -> String {
-        fs::write(self.directory.path().join("policy.rules"), policy).unwrap();
-        site.gateway.inplay(["reload"]).exits(code).stderr
-    }
-}
-
-#[test]
-fn clsact_filters_are_swapped_adopted_put_back_and_removed() {
-    let site = Site::new();
-    let wire = site.link("wan0");
-    let mut daemon = OnClsact::start(&site, &allowing(&[4]));
-    daemon.reload(&site, STATEFUL, 0);
-    site.open_flow("wan0", 2);
-    daemon.process.kill();
-    assert_eq!(wire.open(), [1, 2]);
-
-    let mut daemon = OnClsact::start(&site, STATEFUL);
-    assert_eq!(site.gateway.sh("tc filter show dev wan0 ingress").matches("direct-action").count(), 1);
-    site.gateway.sh("tc qdisc del dev wan0 clsact");
-    wait_for("the filter to be put back", || wire.open() == [1, 2]);
-    assert!(daemon.process.stop().success());
-    assert_eq!(wire.open(), UNFILTERED);
-    assert!(!site.gateway.sh("tc qdisc show dev wan0").contains("clsact"));
-}
-
 /// Another's filter, which sends the packets for UDP port 3 back where they came from.
 const MIRROR: &str = "protocol ip u32 match ip dport 3 0xffff action mirred egress redirect dev wan0";
 
 #[test]
 fn other_tc_filters_run_after_ours_and_stay() {
-    for has_tcx in [true, false] {
-        let site = Site::new();
-        let wire = site.link("wan0");
-        site.gateway
-            .sh(&format!("tc qdisc add dev wan0 clsact; tc filter add dev wan0 ingress prio 5 {MIRROR}"));
-        let echoes = site.peer.packet_socket("wan0").only(libc::ETH_P_IP as u16);
-        let policy = "default drop\naccept state established\naccept proto udp ttl 9\n";
-        let _daemons = (
-            has_tcx.then(|| site.serve(policy, "interfaces = ['wan0']\nmode = 'tc'")),
-            (!has_tcx).then(|| OnClsact::start(&site, policy)),
-        );
-        assert_eq!(wire.deliver(&[wire.packet(3).ttl(8), wire.packet(3).ttl(9), wire.packet(1).ttl(9)]), [1]);
-        assert_eq!(echoes.recv(inplay_tests::patience()), Some(wire.packet(3).ttl(9).frame()));
-        site.gateway.inplay(["detach"]).exits(0);
-        assert_eq!(wire.open(), [1, 2, 4]);
+    let site = Site::new();
+    let wire = site.link("wan0");
+    let policy = "default drop\naccept state established\naccept proto udp ttl 9\n";
+    let _daemon = site.serve(policy, "interfaces = ['wan0']\nmode = 'tc'");
+    // As the manual has shaping set up after inplay, on any kernel.
+    site.gateway
+        .sh(&format!("tc qdisc replace dev wan0 clsact; tc filter add dev wan0 ingress prio 5 {MIRROR}"));
+    site.open_flow("wan0", 2);
+    assert_eq!(wire.open(), [2]);
+    let echoes = site.peer.packet_socket("wan0").only(libc::ETH_P_IP as u16);
+    assert_eq!(wire.deliver(&[wire.packet(3).ttl(8), wire.packet(3).ttl(9), wire.packet(1).ttl(9)]), [1]);
+    assert_eq!(echoes.recv(patience()), Some(wire.packet(3).ttl(9).frame()));
+    site.gateway.inplay(["detach"]).exits(0);
+    assert_eq!(wire.open(), [1, 2, 4]);
+}
+
+fn bpf(command: libc::c_int, attributes: &[u64]) -> std::io::Result<libc::c_int> {
+    // SAFETY: the callers' attributes hold only addresses that outlive the call, for the kernel to read.
+    match unsafe { libc::syscall(libc::SYS_bpf, command, attributes.as_ptr(), size_of_val(attributes)) } {
+        -1 => Err(std::io::Error::last_os_error()),
+        result => Ok(result as libc::c_int),
     }
 }
 
-#[test]
-fn without_tcx_an_ingress_qdisc_allows_filtering_but_not_state() {
-    let site = Site::new();
-    let wire = site.link("wan0");
-    site.gateway.sh("tc qdisc add dev wan0 ingress");
-    let mut daemon = OnClsact::start(&site, &allowing(&[3]));
-    assert_says(daemon.reload(&site, STATEFUL, 1), "tc qdisc add dev wan0 clsact");
-    assert_eq!(wire.open(), [3]);
-    daemon.process.stop();
-    assert_says(site.gateway.sh("tc qdisc show dev wan0"), "qdisc ingress");
+/// Puts a program that ends the chain with "accept" first at wan0's TC ingress. The result keeps it there.
+fn put_in_front(gateway: &Netns) -> Option<OwnedFd> {
+    let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
+    // SAFETY: it is given only what the kernel has just opened.
+    let own = |fd| unsafe { OwnedFd::from_raw_fd(fd) };
+    let accept: [u64; 2] = [0xb7, 0x95];
+    let program = own(bpf(5, &[pair(3, 2), accept.as_ptr() as u64, c"MIT".as_ptr() as u64]).unwrap());
+    let (fd, index) = (program.as_raw_fd() as u32, gateway.ifindex("wan0"));
+    let link = gateway.run(|| bpf(28, &[pair(fd, index), pair(46, 8)])).ok().map(own);
+    if link.is_none() {
+        // The kernel has no TCX.
+        gateway.run(|| bpf(6, &[c"/sys/fs/bpf/other".as_ptr() as u64, fd.into()])).unwrap();
+        gateway.sh("tc filter add dev wan0 ingress prio 1 protocol all bpf pinned /sys/fs/bpf/other da; rm /sys/fs/bpf/other");
+    }
+    link
 }
 
 #[test]
-fn without_tcx_a_filter_that_would_run_before_ours_is_refused() {
+fn the_filter_moves_back_in_front_of_a_later_program_and_reports_one_that_insists() {
     let site = Site::new();
-    site.link("wan0");
-    let daemon = OnClsact::start(&site, &allowing(&[3]));
-    site.gateway.sh("tc filter add dev wan0 egress prio 1 protocol ip u32 match u32 0 0");
-    assert_says(daemon.reload(&site, STATEFUL, 1), "a u32 filter holds priority 1");
+    let wire = site.link("wan0");
+    site.link("noise");
+    let mut daemon = site.serve(&allowing(&[1]), "interfaces = ['wan0']\nmode = 'tc'");
+    let mut others = Vec::new();
+    // TCX tells nobody of a change, and this saves waiting for the daemon's next look.
+    let mut overtake = |mtu| {
+        others.push(put_in_front(&site.gateway));
+        site.gateway.ip(&format!("link set noise mtu {mtu}"));
+    };
+    for round in 1..=3 {
+        overtake(1400 + round);
+        wait_for("the move", || daemon.log().matches("moved back in front").count() == round);
+        assert_eq!(wire.open(), [1]);
+        wait_for_problem(&daemon, None);
+    }
+    overtake(1500);
+    wait_for_problem(&daemon, Some("runs before the filter"));
+    assert_eq!(wire.open(), UNFILTERED);
+
+    site.gateway.inplay(["reload"]).exits(0);
+    site.gateway.inplay(["status"]).exits(0);
+    daemon.kill();
+    assert_eq!(wire.open(), [1]);
+    site.gateway.inplay(["detach"]).exits(0);
+    assert_eq!(wire.open(), UNFILTERED);
 }

@@ -8,6 +8,8 @@ use nix::unistd::Pid;
 
 /// Not IP, so it passes any policy.
 const MARKER: u16 = 0x88b5;
+/// LLDP's address, which no bridge forwards.
+pub const LINK_LOCAL: [u8; 6] = [0x01, 0x80, 0xc2, 0, 0, 0x0e];
 const SENDER: [u8; 6] = [2, 0, 0, 0, 0, 1];
 
 /// A policy that accepts UDP to these ports and nothing else.
@@ -32,6 +34,11 @@ impl Wire {
             markers: to.packet_socket(into).only(MARKER),
             destination: to.mac(into),
         }
+    }
+
+    /// Addresses its frames to another station, or to a group.
+    pub fn to(self, destination: [u8; 6]) -> Self {
+        Self { destination, ..self }
     }
 
     pub fn packet(&self, port: u16) -> Packet {

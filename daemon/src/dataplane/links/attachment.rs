@@ -1,20 +1,21 @@
-//! One program on one hook of one interface, recorded in the pin directory so that it outlives us.
+//! One program at one attach point of one interface, recorded in the pin directory so that it outlives us.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow};
+use nix::sys::resource::{Resource, getrlimit};
 
 use super::device::Device;
 use super::{clsact, plan};
-use crate::kernel::bpf::{AttachPoint, IfIndex, Link, Program, ProgramId};
+use crate::dataplane::pins;
+use crate::kernel::bpf::{self, AttachPoint, IfIndex, Link, Program, ProgramId};
+use crate::support;
 
-/// Lets tests take the path of older kernels on a newer one.
-const WITHOUT_TCX: &str = "INPLAY_TEST_WITHOUT_TCX";
 /// Marks, after an interface's index, that we added its clsact qdisc.
-const QDISC: &str = "qdisc";
-const HOOKS: [(AttachPoint, &str); 4] = [
+pub(super) const QDISC: &str = "qdisc";
+const POINTS: [(AttachPoint, &str); 4] = [
     (AttachPoint::Egress, "egress"),
     (AttachPoint::Ingress, "ingress"),
     (AttachPoint::Native, "native"),
@@ -24,28 +25,51 @@ const HOOKS: [(AttachPoint, &str); 4] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Site {
     pub interface: IfIndex,
-    pub hook: AttachPoint,
+    pub point: AttachPoint,
+}
+
+impl Device {
+    pub(super) fn at(&self, point: AttachPoint) -> Site {
+        Site { interface: self.index, point }
+    }
 }
 
 impl Site {
     fn path(self, directory: &Path) -> PathBuf {
-        let hook = HOOKS.iter().find(|(hook, _)| *hook == self.hook).map_or("", |(_, name)| name);
-        directory.join(format!("{}-{hook}", self.interface.0))
+        let point = POINTS.iter().find(|(point, _)| *point == self.point).map_or("", |(_, name)| name);
+        directory.join(format!("{}-{point}", self.interface.0))
     }
 
     pub(super) fn named(file_name: &str) -> Option<Self> {
-        let (interface, hook) = file_name.split_once('-')?;
-        let (hook, _) = *HOOKS.iter().find(|(_, name)| *name == hook)?;
-        Some(Self { interface: IfIndex(interface.parse().ok()?), hook })
+        let (interface, point) = file_name.split_once('-')?;
+        let (point, _) = *POINTS.iter().find(|(_, name)| *name == point)?;
+        Some(Self { interface: IfIndex(interface.parse().ok()?), point })
+    }
+}
+
+/// What keeps the program on the interface.
+#[derive(Debug)]
+enum Anchor {
+    /// A pinned link. While descriptors are plentiful it is held open too, which keeps the filter on even if
+    /// someone clears the BPF file system.
+    Link(Option<Link>),
+    /// A clsact filter, which lasts by itself.
+    Filter,
+}
+
+impl Anchor {
+    fn link(link: Link) -> Self {
+        let limit = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, _)| soft);
+        Self::Link((u64::from(link.descriptor()) < limit / 2).then_some(link))
     }
 }
 
 #[derive(Debug)]
 pub(super) struct Attachment {
     site: Site,
-    /// The pinned link; for a clsact filter, which lasts by itself, an empty directory.
+    /// The link's pin; for a clsact filter, an empty directory.
     record: PathBuf,
-    link: Option<Link>,
+    anchor: Anchor,
     /// What it runs. Unknown if someone else has put a program there.
     pub program: Option<Arc<Program>>,
 }
@@ -54,98 +78,134 @@ impl Attachment {
     pub(super) fn create(
         directory: &Path,
         device: &Device,
-        hook: AttachPoint,
+        point: AttachPoint,
         program: Arc<Program>,
     ) -> Result<Self> {
-        let site = Site { interface: device.index, hook };
+        let site = device.at(point);
         let record = site.path(directory);
-        let is_tc = matches!(hook, AttachPoint::Ingress | AttachPoint::Egress);
-        let link = match is_tc && std::env::var_os(WITHOUT_TCX).is_some() {
-            true => Err(io::Error::from_raw_os_error(libc::EINVAL)),
-            false => Link::create(&program, device.index, hook),
-        };
-        let link = match link {
+        let anchor = match Link::create(&program, device.index, point) {
             Ok(link) => {
                 link.pin(&record).with_context(|| format!("cannot pin {}", record.display()))?;
-                Some(link)
+                Anchor::link(link)
             }
-            Err(error) if !is_tc => return Err(anyhow!(plan::xdp_failure(device, &error))),
+            Err(error) if point.is_xdp() => return Err(anyhow!(plan::xdp_failure(device, &error))),
             Err(error) if error.raw_os_error() != Some(libc::EINVAL) => {
                 return Err(error).context("cannot attach at TC");
             }
             // The kernel knows no TCX.
             Err(_) => {
-                if clsact::prepare(device.index, &device.name, hook)? {
+                if clsact::prepare(device.index, &device.name, point)? {
                     fs::create_dir_all(directory.join(format!("{}-{QDISC}", device.index.0)))?;
                 }
                 // Recorded first: a crash must not leave a filter that `detach` cannot find.
                 fs::create_dir_all(&record)?;
-                if let Err(error) = clsact::set(device.index, hook, &program) {
+                if let Err(error) = clsact::set(device.index, point, &program) {
                     fs::remove_dir(&record)?;
                     return Err(error).context("cannot add a TC filter");
                 }
-                None
+                Anchor::Filter
             }
         };
-        Ok(Self { site, record, link, program: Some(program) })
+        Ok(Self { site, record, anchor, program: Some(program) })
     }
 
-    pub(super) fn open(directory: &Path, site: Site) -> Result<Self> {
+    /// `programs` are those that it may be running.
+    pub(super) fn open(directory: &Path, site: Site, programs: &[Arc<Program>]) -> Result<Self> {
         let record = site.path(directory);
-        let link = (!record.is_dir()).then(|| Link::open(&record)).transpose();
-        let link = link.with_context(|| format!("cannot open {}", record.display()))?;
-        Ok(Self { site, record, link, program: None })
+        // A crash may have cut `move_to_front` short.
+        let anchor = if record.is_dir() {
+            clsact::finish_moving(site.interface, site.point, programs).map(|()| Anchor::Filter)
+        } else {
+            support::remove(&pins::staging(&record)).and_then(|()| Link::open(&record)).map(Anchor::link)
+        };
+        let anchor = anchor.with_context(|| format!("cannot open {}", record.display()))?;
+        Ok(Self { site, record, anchor, program: None })
     }
 
     pub(super) fn is_link(&self) -> bool {
-        self.link.is_some()
+        matches!(self.anchor, Anchor::Link(_))
+    }
+
+    fn with_link<T>(&self, work: impl FnOnce(&Link) -> io::Result<T>) -> io::Result<T> {
+        match &self.anchor {
+            Anchor::Link(Some(link)) => work(link),
+            _ => work(&Link::open(&self.record)?),
+        }
     }
 
     /// What the kernel says that it runs; nothing once it is off its interface.
     pub(super) fn running(&self) -> io::Result<Option<ProgramId>> {
-        match &self.link {
-            Some(link) => link.running(),
-            None => clsact::running(self.site.interface, self.site.hook),
+        match self.anchor {
+            Anchor::Link(_) => unless_missing(self.with_link(Link::running)),
+            Anchor::Filter => clsact::running(self.site.interface, self.site.point),
         }
     }
 
+    pub(super) fn runs(&self, program: &Program) -> bool {
+        self.program.as_ref().is_some_and(|running| running.id() == program.id())
+    }
+
     pub(super) fn swap(&mut self, program: Arc<Program>) -> io::Result<()> {
-        match &self.link {
-            Some(link) => link.swap(&program)?,
-            None => clsact::set(self.site.interface, self.site.hook, &program)?,
+        match self.anchor {
+            Anchor::Link(_) => self.with_link(|link| link.swap(&program))?,
+            Anchor::Filter => clsact::set(self.site.interface, self.site.point, &program)?,
         }
         self.program = Some(program);
         Ok(())
     }
 
+    /// The program that runs first at its TC attach point, if that is another.
+    pub(super) fn overtaker(&self) -> io::Result<Option<ProgramId>> {
+        let Site { interface, point } = self.site;
+        let programs = match self.anchor {
+            Anchor::Link(_) => bpf::tcx_programs(interface, point)?,
+            Anchor::Filter => clsact::first_programs(interface, point)?,
+        };
+        Ok(programs
+            .first()
+            .copied()
+            .filter(|first| self.program.as_ref().is_some_and(|it| it.id() != *first)))
+    }
+
+    /// Puts its program before all others at its TC attach point, with no moment in which it does not run.
+    ///
+    /// TCX can neither move a link nor hold one program twice, so a new link starts out with a `twin`.
+    pub(super) fn move_to_front(&mut self, twin: impl FnOnce() -> Result<Arc<Program>>) -> Result<()> {
+        let Site { interface, point } = self.site;
+        let program = self.program.clone().context("its program is unknown")?;
+        if !self.is_link() {
+            return Ok(clsact::move_to_front(interface, point, &program)?);
+        }
+        let front = Link::create(&*twin()?, interface, point)?;
+        let staged = pins::staging(&self.record);
+        self.with_link(|old| {
+            front.pin(&staged)?;
+            fs::rename(&staged, &self.record)?;
+            old.detach()
+        })?;
+        let swapped = front.swap(&program);
+        self.anchor = Anchor::link(front);
+        Ok(swapped?)
+    }
+
     pub(super) fn remove(&self) -> io::Result<()> {
-        match &self.link {
-            Some(link) => link.detach()?,
-            None => clsact::remove(self.site.interface, self.site.hook)?,
+        match self.anchor {
+            Anchor::Link(_) => unless_missing(self.with_link(Link::detach))?,
+            Anchor::Filter => clsact::remove(self.site.interface, self.site.point)?,
         }
         self.forget()
     }
 
     /// Removes only the record.
     pub(super) fn forget(&self) -> io::Result<()> {
-        match if self.is_link() { fs::remove_file(&self.record) } else { fs::remove_dir(&self.record) } {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-            result => result,
-        }
+        support::remove(&self.record)
     }
 }
 
-/// Removes the qdiscs that we added, where `is_used` says no and nobody else has filters on them.
-pub(super) fn remove_idle_qdiscs(directory: &Path, is_used: impl Fn(IfIndex) -> bool) -> io::Result<()> {
-    for entry in fs::read_dir(directory)? {
-        let entry = entry?;
-        if let Some((interface, QDISC)) = entry.file_name().to_string_lossy().split_once('-')
-            && let Ok(interface) = interface.parse().map(IfIndex)
-            && !is_used(interface)
-            && clsact::remove_qdisc(interface)?
-        {
-            fs::remove_dir(entry.path())?;
-        }
+/// A link that was not held open is gone with its pin.
+fn unless_missing<T: Default>(result: io::Result<T>) -> io::Result<T> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(T::default()),
+        result => result,
     }
-    Ok(())
 }

@@ -1,38 +1,63 @@
 //! Keeps a generation's programs on the interfaces that the settings name.
 //!
-//! A filtered interface is never left bare: a program is swapped in place, and when the mode changes
-//! the new hook is attached before the old one is given up.
+//! There is one way to change anything, and it remembers no events: list the devices (`device`), work out what
+//! they need (`survey`, by `kind`, `names` and `plan`), make it so (`rollout`), and say what is still amiss
+//! (`bypass`, `coverage`). A load, a revert and a new interface differ only in their [`Trigger`].
+//!
+//! A filtered interface is never left bare: a program is swapped in place, and when the mode changes the new
+//! attachment runs before the old one is given up. Attaching and detaching are slow, so they come a `slice` at
+//! a time, before and after the swaps; `attachments` says how.
 
 mod attachment;
+mod attachments;
+mod bypass;
+mod changes;
 mod clsact;
 mod coverage;
 mod device;
+mod kind;
+mod names;
+mod netfilter;
 mod netlink;
 mod offload;
+mod order;
 mod plan;
+mod preparation;
+mod rollout;
+mod slice;
+mod stations;
+mod survey;
 mod transaction;
-mod work;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
-use std::path::PathBuf;
+use std::mem;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow};
-use attachment::{Attachment, Site};
+use anyhow::{Context, Result, bail};
+use attachments::Attachments;
+use bypass::Bypasses;
+pub(crate) use changes::Changes;
+pub(super) use changes::Reminder;
 pub(crate) use coverage::Coverage;
 pub use coverage::{InterfaceState, InterfaceStatus};
-pub(super) use device::Device;
+use device::Topology;
 use inplay_config::policy::Interface;
-use inplay_config::settings::{Mode, Settings};
-pub(crate) use netlink::Changes;
-use offload::Stripping;
-use plan::{Circumstances, Plan};
-pub(crate) use plan::{Needs, unfiltered_names};
+use inplay_config::settings::Settings;
+pub(crate) use names::unfiltered_names;
+use order::Order;
+pub(crate) use plan::Needs;
+use preparation::Preparation;
+use rollout::{Deployment, Rollout};
+pub(crate) use slice::Progress;
+use slice::Slice;
+pub(super) use survey::Profile;
+use survey::Survey;
 use transaction::Transaction;
-use work::{Placement, Work};
 
+use super::pins::Pins;
 use crate::kernel::bpf::{AttachPoint, IfIndex, Program, ProgramId};
+use crate::kernel::{Hook, Station};
 
 /// What is to run on the interfaces.
 pub(super) trait Target {
@@ -40,16 +65,27 @@ pub(super) trait Target {
     fn needs(&self) -> Needs;
     /// What the policy's `in` clauses name.
     fn mentioned(&self) -> &[Interface];
-    /// Tells the programs about an interface that they are about to run on.
-    fn assign(&mut self, device: &Device, hides_tags: bool) -> Result<()>;
-    fn program(&mut self, hook: AttachPoint) -> Result<Arc<Program>>;
+    /// Tells the programs about an interface that they are about to run on, or that it has changed.
+    fn assign(&mut self, interface: IfIndex, profile: &Profile) -> Result<()>;
+    /// Has the programs forget the other interfaces.
+    fn release_all_but(&mut self, is_kept: impl Fn(IfIndex) -> bool);
+    /// Tells the programs the master of each port, and the stations that `reject` may answer for.
+    fn set_surroundings(
+        &mut self,
+        masters: &BTreeMap<IfIndex, IfIndex>,
+        stations: &BTreeSet<Station>,
+    ) -> Result<()>;
+    fn program(&mut self, hook: Hook) -> Result<Arc<Program>>;
+    /// A second program that does the same.
+    fn twin(&mut self, hook: Hook) -> Result<Arc<Program>>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Trigger {
     /// A load that can be refused: every interface gets the target, or none does.
     Load,
-    /// A load that must happen, such as a revert: each interface gets the best that is possible.
+    /// A load that must happen, such as a revert: each interface gets the best that is possible. Those that
+    /// need attaching beyond one slice are left to `Follow`.
     Restore,
     /// The interfaces changed. As `Restore`, but one that is rightly filtered at TC stays there, since
     /// attaching to XDP may reset it.
@@ -57,181 +93,179 @@ pub(crate) enum Trigger {
 }
 
 pub(super) struct Links {
-    directory: PathBuf,
-    attachments: BTreeMap<Site, Attachment>,
-    placements: BTreeMap<IfIndex, Placement>,
+    attachments: Attachments,
+    deployment: Deployment,
+    preparation: Preparation,
+    order: Order,
+    /// Whether the last load may yet be reverted. The many attachments that it may have vacated then stay, so
+    /// that the revert is only swaps.
+    keeps_vacant: bool,
 }
 
 impl Links {
-    /// Takes over what is recorded in `directory`. `programs` are those that it may be running.
-    pub(super) fn adopt(directory: PathBuf, programs: &[Arc<Program>]) -> Result<Self> {
-        let mut attachments = BTreeMap::new();
-        for entry in
-            fs::read_dir(&directory).with_context(|| format!("cannot list {}", directory.display()))?
-        {
-            if let Some(site) = Site::named(&entry?.file_name().to_string_lossy()) {
-                let mut attachment = Attachment::open(&directory, site)?;
-                match attachment.running()? {
-                    None => attachment.forget()?,
-                    Some(id) => {
-                        attachment.program = programs.iter().find(|program| program.id() == id).cloned();
-                        attachments.insert(site, attachment);
-                    }
-                }
-            }
-        }
-        Ok(Self { directory, attachments, placements: BTreeMap::new() })
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.attachments.is_empty()
-    }
-
-    /// The hooks on which this daemon has placed interfaces, or records their flows.
-    pub(super) fn hooks(&self) -> impl Iterator<Item = AttachPoint> {
-        self.attachments
-            .keys()
-            .filter(|site| self.placements.contains_key(&site.interface))
-            .map(|site| site.hook)
-    }
-
-    pub(super) fn runs(&self, program: ProgramId) -> bool {
-        self.attachments.values().any(|it| it.program.as_ref().is_some_and(|ours| ours.id() == program))
-    }
-
-    pub(super) fn detach_all(&mut self) -> Result<()> {
-        self.placements.clear();
-        self.remove_all_but(&BTreeSet::new())
-            .and_then(|()| self.remove_idle_qdiscs(&[]))
-            .context("cannot detach")
-    }
-
-    pub(super) fn converge(&mut self, target: &mut impl Target, trigger: Trigger) -> Result<Coverage> {
-        let all = Device::list().context("cannot list the interfaces")?;
-        self.forget_lost(&all)?;
-        let wanted: Vec<&Device> = all.iter().filter(|it| plan::is_wanted(it, target.settings())).collect();
-        let plans: Vec<Plan> = wanted.iter().map(|device| self.plan(device, &all, target)).collect();
-
-        let mut coverage = Coverage::default();
-        for (device, plan) in wanted.iter().zip(&plans) {
-            coverage.problems.extend(plan::stacking(device, &all, &wanted));
-            coverage.problems.extend(plan.refused.then(|| format!("{}: {}", device.name, plan.reason)));
-            coverage.warnings.extend(plan.warning.clone());
-        }
-        if trigger == Trigger::Load && !coverage.problems.is_empty() {
-            return Err(anyhow!(coverage.problems.join("\n")));
-        }
-        coverage.warnings.extend(plan::unfiltered_names(target.mentioned(), target.settings()));
-
-        let mut work = Work {
-            transaction: Transaction::new(&self.directory, &mut self.attachments),
-            target,
-            trigger,
-            problems: &mut coverage.problems,
-            placements: BTreeMap::new(),
-            programs: BTreeMap::new(),
-        };
-        if let Err(error) = work.run(&wanted, plans, &self.placements) {
-            work.transaction.roll_back();
-            let _ = self.remove_idle_qdiscs(&[]);
-            return Err(error);
-        }
-        let Work { placements, programs, .. } = work;
-        self.placements = placements;
-        // An interface that could not be placed keeps whatever it has.
-        let is_unplaced =
-            |index| wanted.iter().any(|it| it.index == index) && !self.placements.contains_key(&index);
-        let unplaced = self.attachments.keys().filter(|site| is_unplaced(site.interface));
-        let kept = programs.keys().chain(unplaced).copied().collect();
-        // Removing the qdisc of a filter that failed would be a change to follow, without end.
-        let spared = if trigger == Trigger::Follow { &wanted[..] } else { &[] };
-        if let Err(error) = self.remove_all_but(&kept).and_then(|()| self.remove_idle_qdiscs(spared)) {
-            coverage.problems.push(format!("cannot detach from a hook that is no longer used: {error}"));
-        }
-        coverage.interfaces = self.describe(&wanted, target.settings());
-        coverage.names = wanted.iter().map(|device| (device.index, device.name.clone())).collect();
-        Ok(coverage)
-    }
-
-    /// Drops the attachments whose interface is gone, or that someone has taken off.
-    fn forget_lost(&mut self, all: &[Device]) -> Result<()> {
-        let mut lost = Vec::new();
-        for (site, attachment) in &mut self.attachments {
-            match attachment.running()?.filter(|_| all.iter().any(|device| device.index == site.interface)) {
-                // A link follows its interface into another namespace, so it needs detaching.
-                None => lost.push(attachment.remove().map(|()| *site)?),
-                Some(id) => drop(attachment.program.take_if(|program| program.id() != id)),
-            }
-        }
-        self.attachments.retain(|site, _| !lost.contains(site));
-        self.placements
-            .retain(|&interface, it| self.attachments.contains_key(&Site { interface, hook: it.hook }));
-        Ok(())
-    }
-
-    fn plan(&self, device: &Device, all: &[Device], target: &impl Target) -> Plan {
-        let has = |hook| self.attachments.contains_key(&Site { interface: device.index, hook });
-        let foreign = device.xdp.filter(|_| !has(AttachPoint::Native) && !has(AttachPoint::Generic));
-        let around = Circumstances {
-            // In doubt, TC is right either way.
-            stripping: Stripping::of(&device.name).unwrap_or(Stripping { customer: true, service: false }),
-            carries_vlans: device.uppers(all).iter().any(|upper| upper.kind == "vlan"),
-            foreign_xdp: foreign.map(|id| match device::program_name(id) {
-                Some(name) => format!("the XDP program {name} (id {})", id.0),
-                None => format!("another XDP program (see `bpftool prog show id {}`)", id.0),
-            }),
-        };
-        plan::plan(device, target.settings().mode_of(&device.name), target.needs(), &around)
-    }
-
-    fn remove_all_but(&mut self, kept: &BTreeSet<Site>) -> std::io::Result<()> {
-        let unwanted: Vec<Site> =
-            self.attachments.keys().filter(|site| !kept.contains(site)).copied().collect();
-        // In reverse, so that flows are recorded for as long as anything asks for them.
-        for site in unwanted.iter().rev() {
-            self.attachments[site].remove()?;
-            self.attachments.remove(site);
-        }
-        Ok(())
-    }
-
-    fn remove_idle_qdiscs(&self, spared: &[&Device]) -> std::io::Result<()> {
-        attachment::remove_idle_qdiscs(&self.directory, |interface| {
-            spared.iter().any(|device| device.index == interface)
-                || self.attachments.iter().any(|(site, it)| site.interface == interface && !it.is_link())
+    /// Takes over what is recorded in `pins`. `programs` are those that it may be running.
+    pub(super) fn adopt(pins: &Pins, programs: &[Arc<Program>]) -> Result<Self> {
+        Ok(Self {
+            attachments: Attachments::adopt(pins.links(), pins.passing(), programs)?,
+            deployment: Deployment::default(),
+            preparation: Preparation::default(),
+            order: Order::default(),
+            keeps_vacant: false,
         })
     }
 
-    fn describe(&self, wanted: &[&Device], settings: &Settings) -> Vec<InterfaceStatus> {
-        let unfiltered = |name: &str, state, reason: &str| InterfaceStatus {
-            name: name.into(),
-            state,
-            mode: None,
-            reason: reason.into(),
-            records_flows: false,
+    pub(super) fn is_empty(&self) -> bool {
+        self.attachments.occupied().next().is_none()
+    }
+
+    /// The programs that this daemon has put on interfaces.
+    pub(super) fn hooks(&self) -> impl Iterator<Item = Hook> {
+        self.deployment.programs.values().copied()
+    }
+
+    pub(super) fn runs(&self, program: ProgramId) -> bool {
+        self.attachments.runs(program)
+    }
+
+    /// Does one slice of the attaching that a load of `target` needs. Packets notice nothing.
+    pub(super) fn prepare(&mut self, target: &impl Target) -> Progress {
+        let started = Instant::now();
+        // Whatever is wrong here, the load will find again and report.
+        let Ok(topology) = self.list() else { return Progress::Finished };
+        let survey = Survey::take(&topology, &self.attachments, target);
+        let mut slice = Slice::new(started.elapsed());
+        if survey.refusals.is_empty() {
+            let placements = &self.deployment.placements;
+            self.preparation.advance(&mut self.attachments, &survey, placements, target.needs(), &mut slice);
+        }
+        slice.progress()
+    }
+
+    /// Gives up a load that was being prepared.
+    pub(super) fn cancel(&mut self) {
+        self.preparation = Preparation::default();
+        let _ = self.sweep();
+    }
+
+    /// Says that the last load will stay.
+    pub(super) fn settle(&mut self) {
+        self.keeps_vacant = false;
+    }
+
+    /// Takes the filter off every interface at once, and leaves the attachments to [`Links::sweep`].
+    pub(super) fn vacate(&mut self) -> Result<()> {
+        (self.deployment, self.preparation, self.keeps_vacant) = Default::default();
+        self.attachments.vacate_all_but(|_| false).context("cannot detach")
+    }
+
+    /// Removes one slice of the vacant attachments.
+    pub(super) fn sweep(&mut self) -> Result<Progress> {
+        let mut slice = Slice::new(Duration::ZERO);
+        self.attachments
+            .sweep(&self.preparation.reserved, &BTreeSet::new(), &mut slice)
+            .context("cannot detach")?;
+        Ok(slice.progress())
+    }
+
+    pub(super) fn converge(
+        &mut self,
+        target: &mut impl Target,
+        trigger: Trigger,
+    ) -> Result<(Coverage, Progress)> {
+        let started = Instant::now();
+        let topology = self.list()?;
+        // Those that have come may need the room.
+        target.release_all_but(|interface| topology.has(interface));
+        let survey = Survey::take(&topology, &self.attachments, target);
+        if trigger == Trigger::Load && !survey.refusals.is_empty() {
+            bail!(survey.refusals.join("\n"));
+        }
+        let mut slice = Slice::new(started.elapsed());
+        self.roll_out(&survey, target, trigger, &mut slice)?;
+
+        let wanted: BTreeSet<IfIndex> = survey.wanted.iter().map(|wanted| wanted.device.index).collect();
+        let detached = self.give_up_the_rest(&wanted, trigger, &mut slice);
+        target.release_all_but(|interface| wanted.contains(&interface));
+        let mut coverage = Coverage::of(&survey, &self.deployment);
+        coverage.problems.extend(self.keep_order(&survey, target, &mut slice));
+        coverage.problems.extend(self.bypasses(&topology, &survey, target.needs()));
+        coverage
+            .problems
+            .extend(detached.err().map(|error| format!("cannot detach an unused program: {error}")));
+        Ok((coverage, slice.progress()))
+    }
+
+    fn list(&mut self) -> Result<Topology> {
+        let topology = Topology::read().context("cannot list the interfaces")?;
+        self.attachments.forget_lost(&topology)?;
+        let has = |interface, point| self.attachments.has(attachment::Site { interface, point });
+        self.deployment.placements.retain(|interface, placement| has(*interface, placement.point));
+        self.order.rounds.retain(|interface, _| topology.has(*interface));
+        Ok(topology)
+    }
+
+    fn roll_out(
+        &mut self,
+        survey: &Survey,
+        target: &mut impl Target,
+        trigger: Trigger,
+        slice: &mut Slice,
+    ) -> Result<()> {
+        let is_load = trigger != Trigger::Follow;
+        let failures = if trigger == Trigger::Load {
+            mem::take(&mut self.preparation).failures
+        } else {
+            BTreeMap::new()
         };
-        let present = wanted.iter().map(|device| match self.placements.get(&device.index) {
-            None => unfiltered(&device.name, InterfaceState::Failed, "see the problems"),
-            Some(placement) => InterfaceStatus {
-                name: device.name.clone(),
-                state: InterfaceState::Attached,
-                mode: Some(match placement.hook {
-                    AttachPoint::Native => Mode::Native,
-                    AttachPoint::Generic => Mode::Generic,
-                    AttachPoint::Ingress | AttachPoint::Egress => Mode::Tc,
-                }),
-                reason: placement.reason.clone(),
-                records_flows: self
-                    .attachments
-                    .contains_key(&Site { interface: device.index, hook: AttachPoint::Egress }),
-            },
+        let transaction = Transaction::new(&mut self.attachments);
+        let rollout =
+            Rollout { transaction, target, trigger, slice, failures, deployment: Deployment::default() };
+        self.deployment = rollout.run(survey, &self.deployment.placements)?;
+        if is_load {
+            (self.order, self.keeps_vacant) = (Order::default(), true);
+        }
+        Ok(())
+    }
+
+    fn give_up_the_rest(
+        &mut self,
+        wanted: &BTreeSet<IfIndex>,
+        trigger: Trigger,
+        slice: &mut Slice,
+    ) -> std::io::Result<()> {
+        let Deployment { programs, placements, .. } = &self.deployment;
+        // An interface that could not be placed keeps whatever it has.
+        let is_unplaced = |interface| wanted.contains(&interface) && !placements.contains_key(&interface);
+        self.attachments
+            .vacate_all_but(|site| programs.contains_key(&site) || is_unplaced(site.interface))?;
+        let reserved = &self.preparation.reserved;
+        match trigger {
+            Trigger::Load | Trigger::Restore => self.attachments.sweep(reserved, &BTreeSet::new(), slice),
+            Trigger::Follow if self.keeps_vacant => Ok(()),
+            // Removing the qdisc of a filter that failed would be a change to follow, without end.
+            Trigger::Follow => self.attachments.sweep(reserved, wanted, slice),
+        }
+    }
+
+    fn keep_order(&mut self, survey: &Survey, target: &mut impl Target, slice: &mut Slice) -> Vec<String> {
+        let devices = survey.wanted.iter().map(|it| it.device).chain(survey.ports.iter().map(|it| it.device));
+        let failures = devices.filter_map(|device| {
+            let site = device.at(AttachPoint::Ingress);
+            let (hook, attachment) =
+                (*self.deployment.programs.get(&site)?, self.attachments.get_mut(site).ok()?);
+            let error = self.order.keep_first(device, attachment, hook, target, slice).err()?;
+            Some(format!("{}: {error:#}", device.name))
         });
-        let absent =
-            settings.interfaces.iter().filter(|name| !wanted.iter().any(|it| name.matches(&it.name)));
-        let absent: BTreeSet<_> = absent.collect();
-        let reason = "no such interface yet; it is attached when it appears";
-        present
-            .chain(absent.iter().map(|name| unfiltered(name.as_str(), InterfaceState::Pending, reason)))
-            .collect()
+        failures.collect()
+    }
+
+    fn bypasses(&self, topology: &Topology, survey: &Survey, needs: Needs) -> BTreeSet<String> {
+        let bypasses = Bypasses::new(topology);
+        let found = survey.wanted.iter().flat_map(|wanted| {
+            let placement = self.deployment.placements.get(&wanted.device.index);
+            let is_in_stack = placement.is_some_and(|placement| placement.point != AttachPoint::Native);
+            bypasses.of(wanted.device, &wanted.secondary_addresses, needs.state && is_in_stack)
+        });
+        found.collect()
     }
 }

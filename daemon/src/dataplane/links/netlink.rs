@@ -1,42 +1,48 @@
-//! Blocking route netlink. Only the attributes that matter are decoded, so that a newer kernel's
+//! Blocking netlink. Only the attributes that matter are decoded, so that a newer kernel's
 //! additions cannot hide an interface.
 
 use std::io;
-use std::os::fd::AsRawFd;
-use std::time::Duration;
 
 use rtnetlink::packet_core::{
     DefaultNla, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
     NetlinkBuffer, NlaBuffer,
 };
-use rtnetlink::sys::protocols::NETLINK_ROUTE;
-use rtnetlink::sys::{Socket, SocketAddr};
+use rtnetlink::sys::Socket;
+use rtnetlink::sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
 
 const HEADER: usize = 16;
 
 /// Sends a change and waits for its acknowledgement.
 pub(super) fn change(kind: u16, flags: u16, body: &[u8]) -> io::Result<()> {
-    exchange(kind, flags | NLM_F_ACK, body).map(drop)
+    exchange(NETLINK_ROUTE, kind, flags | NLM_F_ACK, body).map(drop)
 }
 
 /// The bodies of a listing during which nothing changed.
 pub(super) fn dump(kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    dump_from(NETLINK_ROUTE, kind, body)
+}
+
+pub(super) fn dump_netfilter(kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
+    dump_from(NETLINK_NETFILTER, kind, body)
+}
+
+fn dump_from(protocol: isize, kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>> {
     for _ in 0..100 {
-        if let Some(bodies) = exchange(kind, NLM_F_DUMP, body)? {
+        if let Some(bodies) = exchange(protocol, kind, NLM_F_DUMP, body)? {
             return Ok(bodies);
         }
     }
-    Err(io::Error::other("the interfaces keep changing"))
+    Err(io::Error::other("they keep changing"))
 }
 
 /// Gives `None` for a listing that a change interrupted.
-fn exchange(kind: u16, flags: u16, body: &[u8]) -> io::Result<Option<Vec<Vec<u8>>>> {
+fn exchange(protocol: isize, kind: u16, flags: u16, body: &[u8]) -> io::Result<Option<Vec<Vec<u8>>>> {
     let mut request = [&[0; HEADER], body].concat();
     let mut header = NetlinkBuffer::new(&mut request);
     header.set_length((HEADER + body.len()) as u32);
     header.set_message_type(kind);
     header.set_flags(NLM_F_REQUEST | flags);
-    let socket = Socket::new(NETLINK_ROUTE)?;
+    let socket = Socket::new(protocol)?;
     socket.send(&request, 0)?;
 
     let mut bodies = Vec::new();
@@ -72,6 +78,10 @@ pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
+pub(super) fn text(bytes: &[u8]) -> String {
+    String::from_utf8_lossy(bytes).trim_end_matches('\0').into()
+}
+
 #[derive(Clone, Copy, Default)]
 pub(super) struct Attributes<'a>(&'a [u8]);
 
@@ -81,16 +91,24 @@ impl<'a> Attributes<'a> {
         Self(body.get(header..).unwrap_or_default())
     }
 
-    pub(super) fn get(self, kind: u16) -> Option<&'a [u8]> {
+    pub(super) fn bytes(self) -> &'a [u8] {
+        self.0
+    }
+
+    /// The kind and value of each.
+    pub(super) fn all(self) -> impl Iterator<Item = (u16, &'a [u8])> {
         let mut rest = self.0;
-        loop {
+        std::iter::from_fn(move || {
             let attribute = NlaBuffer::new_checked(rest).ok()?;
             let length = usize::from(attribute.length());
-            if attribute.kind() == kind {
-                return rest.get(4..length);
-            }
-            rest = rest.get(length.next_multiple_of(4)..)?;
-        }
+            let value = rest.get(4..length)?;
+            rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
+            Some((attribute.kind(), value))
+        })
+    }
+
+    pub(super) fn get(self, kind: u16) -> Option<&'a [u8]> {
+        self.all().find(|(other, _)| *other == kind).map(|(_, value)| value)
     }
 
     pub(super) fn nested(self, kind: u16) -> Self {
@@ -102,32 +120,6 @@ impl<'a> Attributes<'a> {
     }
 
     pub(super) fn text(self, kind: u16) -> Option<String> {
-        Some(String::from_utf8_lossy(self.get(kind)?).trim_end_matches('\0').into())
-    }
-}
-
-/// Hears that interfaces or their TC filters have changed. What changed is not read: the answer is
-/// always to list everything again, which is also what an overflow calls for.
-pub(crate) struct Changes(Socket);
-
-impl Changes {
-    pub(crate) fn subscribe() -> io::Result<Self> {
-        let mut socket = Socket::new(NETLINK_ROUTE)?;
-        socket.bind(&SocketAddr::new(0, (libc::RTMGRP_LINK | libc::RTMGRP_TC) as u32))?;
-        Ok(Self(socket))
-    }
-
-    /// Returns after a change, or after `patience`.
-    pub(crate) fn wait(&self, patience: Duration) {
-        let mut waiting = libc::pollfd { fd: self.0.as_raw_fd(), events: libc::POLLIN, revents: 0 };
-        // SAFETY: `waiting` is one valid entry.
-        unsafe { libc::poll(&raw mut waiting, 1, patience.as_millis() as libc::c_int) };
-        // The bound keeps an endless storm of changes from putting off the answer to it.
-        for _ in 0..4096 {
-            let heard = self.0.recv(&mut &mut [0; HEADER][..], libc::MSG_DONTWAIT);
-            if heard.is_err_and(|error| error.raw_os_error() != Some(libc::ENOBUFS)) {
-                break;
-            }
-        }
+        self.get(kind).map(text)
     }
 }

@@ -13,7 +13,7 @@ use super::leaves::LeafCounter;
 use crate::api::Socket;
 use crate::api::report::{Diagram, PolicyStatus};
 use crate::compile::{Compiled, Summary};
-use crate::dataplane::{Filter, GenerationId, Loaded, Trigger};
+use crate::dataplane::{Filter, GenerationId, Loaded, Progress, Trigger};
 use crate::kernel::bpf;
 use crate::service::clock::unix_time;
 use crate::service::follower::SharedFilter;
@@ -95,6 +95,15 @@ impl Hands {
         let builder = self.filter().builder();
         let generation = builder.build(id, &compiled, &inputs.settings)?;
         Ok(Built { id, generation, trigger, inputs, compiled, listener, remarks })
+    }
+
+    /// Does one slice of the attaching that `built` needs. A revert does not wait for that.
+    pub(super) fn prepare(&self, built: &Built) -> Progress {
+        if built.trigger == Trigger::Load {
+            self.filter().prepare(&built.generation)
+        } else {
+            Progress::Finished
+        }
     }
 
     pub(super) fn discard(&mut self, built: Built) {

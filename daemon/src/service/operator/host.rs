@@ -10,7 +10,7 @@ use super::disk::Disk;
 use super::hands::{Built, Hands};
 use super::inbox::Inbox;
 use crate::compile::Compiled;
-use crate::dataplane::{GenerationId, Trigger};
+use crate::dataplane::{GenerationId, Progress, Trigger};
 use crate::service::clock::{Moment, unix_time};
 use crate::service::guard::{Machine, Ready, Result};
 use crate::service::inputs::{Draft, Inputs, List, MarkedSettings};
@@ -118,7 +118,14 @@ impl Machine for Host {
 
     fn build(&mut self, id: GenerationId, ready: &Ready<Self>, trigger: Trigger) -> Result<Built> {
         let is_boot = !self.has_started && self.is_service();
-        Ok(self.hands.build(id, ready.inputs.clone(), ready.table.clone(), trigger, is_boot)?)
+        let built = self.hands.build(id, ready.inputs.clone(), ready.table.clone(), trigger, is_boot)?;
+        while self.hands.prepare(&built) == Progress::Unfinished {
+            if let Err(interruption) = self.inbox.carry_on() {
+                self.hands.discard(built);
+                return Err(interruption);
+            }
+        }
+        Ok(built)
     }
 
     fn switch(&mut self, built: Built) -> Result {

@@ -147,13 +147,21 @@ impl Inbox {
             if let Ok(result) = result.try_recv() {
                 return Ok(result);
             }
-            let is_overtaken = self.waiting.iter().any(|job| self.urgency_of(job.task) > self.urgency);
-            if is_overtaken || self.time_left().is_zero() {
-                return Err(LoadError::Interrupted);
-            }
+            self.unless_interrupted()?;
             has_hope()?;
             self.collect(self.nap());
         }
+    }
+
+    /// For slow work that the operator does itself, between two slices.
+    pub(super) fn carry_on(&mut self) -> Result<(), LoadError> {
+        self.collect(Duration::ZERO);
+        self.unless_interrupted()
+    }
+
+    fn unless_interrupted(&self) -> Result<(), LoadError> {
+        let is_overtaken = self.waiting.iter().any(|job| self.urgency_of(job.task) > self.urgency);
+        if is_overtaken || self.time_left().is_zero() { Err(LoadError::Interrupted) } else { Ok(()) }
     }
 
     fn urgency_of(&self, task: Task) -> Urgency {
