@@ -18,16 +18,16 @@ const LONGEST_LABEL: usize = 200;
 
 pub(super) fn render(statistics: Statistics) -> Result<String, fmt::Error> {
     let mut registry = Registry::with_prefix("inplay");
-    registry.register_collector(Box::new(Snapshot(statistics)));
+    registry.register_collector(Box::new(Scrape(statistics)));
     let mut text = String::new();
     prometheus_text::encode(&mut text, &registry)?;
     Ok(text)
 }
 
 #[derive(Debug)]
-struct Snapshot(Statistics);
+struct Scrape(Statistics);
 
-impl Collector for Snapshot {
+impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let (mut page, Self(statistics)) = (Page(encoder), self);
         page.health(&statistics.status)?;

@@ -31,8 +31,8 @@ const CONNECTION_DEADLINE: Duration = Duration::from_secs(30);
 const LARGEST_REQUEST: usize = 16 << 10;
 
 /// Serves until it is dropped. At most `max_rules` rules get series of their own.
-pub(crate) async fn serve(listener: TcpListener, source: Arc<dyn Observe>, max_rules: usize) {
-    let pages = Arc::new(Pages { source, max_rules, latest: Arc::default() });
+pub(crate) async fn serve(listener: TcpListener, daemon: Arc<dyn Observe>, max_rules: usize) {
+    let pages = Arc::new(Pages { daemon, max_rules, latest: Arc::default() });
     let mut tasks = JoinSet::new();
     let mut open = VecDeque::<AbortHandle>::new();
     loop {
@@ -93,7 +93,7 @@ fn response(status: StatusCode, body: Bytes) -> Response<Full<Bytes>> {
 }
 
 struct Pages {
-    source: Arc<dyn Observe>,
+    daemon: Arc<dyn Observe>,
     max_rules: usize,
     /// The latest page, and when its counters began to be read.
     latest: Arc<Mutex<Option<(Instant, Bytes)>>>,
@@ -107,11 +107,11 @@ impl Pages {
         if let Some((_, page)) = latest.as_ref().filter(|(read, _)| *read > asked) {
             return Ok(page.clone());
         }
-        let (source, rules) = (Arc::clone(&self.source), RuleSelection::Stable(self.max_rules));
+        let (daemon, rules) = (Arc::clone(&self.daemon), RuleSelection::Stable(self.max_rules));
         // The lock goes with the work, which carries on if this client is cut off.
         spawn_blocking(move || {
             let read = Instant::now();
-            let page = Bytes::from(metrics::render(source.statistics(rules)?)?);
+            let page = Bytes::from(metrics::render(daemon.statistics(rules)?)?);
             *latest = Some((read, page.clone()));
             Ok(page)
         })

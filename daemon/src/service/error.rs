@@ -16,6 +16,10 @@ pub(super) enum Refusal {
     NoEarlier,
     #[error("no policy is in force whose lists could be read")]
     NoPolicy,
+    #[error(
+        "the attached filter's policy is not stored, so a guard could not revert to it; `inplay detach` first"
+    )]
+    UnknownFilter,
 }
 
 #[derive(Debug)]

@@ -7,7 +7,7 @@ use anyhow::{Context, Result, anyhow};
 use inplay_config::settings::Paths;
 
 use super::inputs::Inputs;
-use super::ledger::{Entry, Ledger, Trial};
+use super::ledger::{Ledger, Record, Trial};
 use super::reporter::ServiceNotice;
 use super::run::is_left_on;
 use super::store::{self, Content};
@@ -48,7 +48,7 @@ impl Archive {
         let generation = generation.filter(|wanted| self.running.as_ref().is_none_or(|(_, it)| it != wanted));
         let is_wanted =
             |policy: &StoredPolicy| generation.map_or(policy.in_force, |it| it == policy.generation);
-        let (entry, policy) =
+        let (record, policy) =
             self.policies().find(|(_, it)| is_wanted(it)).with_context(|| match generation {
                 Some(generation) => {
                     format!("generation {generation} is not stored; `inplay history` lists those that are")
@@ -57,25 +57,27 @@ impl Archive {
             })?;
         let inputs = match &self.running {
             Some((inputs, _)) if policy.in_force => Ok(inputs.clone()),
-            _ => Content::read(&self.directory, &entry.revision)?.parse(&entry.revision).map(|it| it.inputs),
+            _ => {
+                Content::read(&self.directory, &record.revision)?.parse(&record.revision).map(|it| it.inputs)
+            }
         };
         inputs.and_then(|inputs| text(policy, &inputs)).map_err(|error| anyhow!(error.brief()))
     }
 
     /// Newest first.
-    fn policies(&self) -> impl Iterator<Item = (Entry, StoredPolicy)> {
-        let trial = self.ledger.trial().map(Trial::entry);
+    fn policies(&self) -> impl Iterator<Item = (Record, StoredPolicy)> {
+        let trial = self.ledger.trial().map(Trial::record);
         let unconfirmed = usize::from(trial.is_some());
-        let entries = trial.into_iter().chain(self.ledger.history().iter().rev().cloned());
-        entries.enumerate().map(move |(at, entry)| {
+        let records = trial.into_iter().chain(self.ledger.history().iter().rev().cloned());
+        records.enumerate().map(move |(at, record)| {
             let policy = StoredPolicy {
-                generation: entry.details.loaded.generation.0,
-                loaded_at: entry.details.loaded.date,
-                path: entry.revision.files.first().map(|mark| mark.path.clone()).unwrap_or_default(),
+                generation: record.details.loaded.generation.0,
+                loaded_at: record.details.loaded.date,
+                path: record.revision.files.first().map(|mark| mark.path.clone()).unwrap_or_default(),
                 in_force: at == 0 && self.is_filtering,
                 confirmed: at >= unconfirmed,
             };
-            (entry, policy)
+            (record, policy)
         })
     }
 }

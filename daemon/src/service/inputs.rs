@@ -73,6 +73,10 @@ impl Inputs {
         self.gist.lists.contains_key(path)
     }
 
+    pub(super) fn has_entries_of(&self, list: &List) -> bool {
+        self.gist.lists.get(list.path()) == Some(&list.entries)
+    }
+
     pub(super) fn list(&self, path: &Path) -> Option<List> {
         Some(List {
             mark: self.revision.files.iter().find(|mark| mark.path == path)?.clone(),

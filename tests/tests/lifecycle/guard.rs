@@ -121,3 +121,14 @@ fn a_guarded_first_load_reverts_to_no_filter() {
     assert_says(site.inplay(&run, 1).stderr, "reverted or left unconfirmed");
     assert_eq!(site.wire.open(), UNFILTERED);
 }
+
+#[test]
+fn a_guarded_start_is_refused_over_a_filter_that_it_could_not_revert_to() {
+    let site = Site::new();
+    let mut daemon = site.serve(&allowing(&[1]), &[]);
+    daemon.kill();
+    site.gateway.sh("rm -r /var/lib/inplay");
+    let run = format!("run {} --iface wan0 --confirm-within 1s", daemon.policy_path().display());
+    assert_says(site.inplay(&run, 1).stderr, "could not revert to it");
+    assert_eq!(site.wire.open(), [1]);
+}

@@ -88,6 +88,7 @@ fn a_list_that_was_carried_along_does_not_hold_up_a_mended_policy() {
     write(&daemon, "ports.txt", "2\n");
     daemon.write_policy(&listing_and(3));
     site.inplay("reload --confirm-within 1h", 0);
+    run_job(&site, &daemon, "# A new date does not make it the job's list.\n2\n");
     site.inplay("rollback", 0);
     assert_eq!(site.wire.open(), [1, 4]);
     daemon.write_policy(&listing_and(1));

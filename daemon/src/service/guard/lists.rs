@@ -17,10 +17,8 @@ use crate::service::ledger::Ledger;
 impl<M: Machine> Guard<M> {
     pub(super) fn reload_lists(&mut self) -> Result {
         let running = self.running.clone().ok_or(Refusal::NoPolicy)?;
-        let mut lists =
+        let lists =
             running.list_paths().map(|path| self.machine.read_list(path)).collect::<Result<Vec<_>>>()?;
-        // What the trial itself brought must not reach the fallback: it may be what shuts its author out.
-        lists.retain(|list| running.with_list(list).is_some());
         let (updated, barred) = self.with_lists(&running, &lists);
         let mut notes: Vec<String> = barred.iter().map(|path| left_out(path)).collect();
         let updated = updated.map(|inputs| self.machine.compile(inputs.into())).transpose()?;
@@ -52,6 +50,8 @@ impl<M: Machine> Guard<M> {
     /// The fallback with `lists` and with those that only it has, if that changes it.
     fn refresh_fallback(&mut self, running: &Inputs, mut lists: Vec<List>) -> Result<Option<Ready<M>>> {
         let Some(Ready { inputs, .. }) = self.fallback.clone() else { return Ok(None) };
+        // What the trial itself brought must not reach the fallback: it may be what shuts its author out.
+        lists.retain(|list| !running.has_entries_of(list));
         for path in inputs.list_paths().filter(|path| !running.has_list(path)) {
             match self.machine.read_list(path) {
                 // The author of the trial may have deleted it.

@@ -24,7 +24,7 @@ pub(super) use machine::{Machine, Ready, Result};
 use super::clock::Moment;
 use super::error::{LoadError, Refusal};
 use super::inputs::{Draft, Inputs};
-use super::ledger::{Entry, Ledger, Stamp};
+use super::ledger::{Ledger, LoadStamp, Record};
 use crate::dataplane::Trigger;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -106,6 +106,10 @@ impl<M: Machine> Guard<M> {
         &self.notes
     }
 
+    pub(super) fn is_unsaved(&self) -> bool {
+        self.is_unsaved
+    }
+
     pub(super) fn reverts(&self) -> u64 {
         self.reverts
     }
@@ -137,7 +141,7 @@ impl<M: Machine> Guard<M> {
     pub(super) fn confirm(&mut self) -> Result {
         let trial = self.ledger.trial().filter(|trial| !trial.deadline.has_passed(&self.machine.now()));
         let mut next = self.ledger.clone();
-        next.approve(trial.ok_or(Refusal::NothingToConfirm)?.entry());
+        next.approve(trial.ok_or(Refusal::NothingToConfirm)?.record());
         self.save(&next, &[]).map_err(|error| error.context("the policy stays unconfirmed"))?;
         self.adopt(next);
         Ok(())
@@ -161,10 +165,10 @@ impl<M: Machine> Guard<M> {
         self.ledger.barred_in(inputs).map_or(Ok(()), |file| Err(LoadError::Barred(file)))
     }
 
-    fn load_good(&mut self, draft: Draft, write: Write, record: fn(&mut Ledger, Entry)) -> Result {
+    fn load_good(&mut self, draft: Draft, write: Write, enter: fn(&mut Ledger, Record)) -> Result {
         let ready = self.machine.compile(draft)?;
         self.load(&ready, Trigger::Load, write, |ledger, at, _| {
-            record(ledger, Entry::new(&ready.inputs, at))
+            enter(ledger, Record::new(&ready.inputs, at))
         })?;
         self.notes = Notes::default();
         Ok(())
@@ -192,15 +196,15 @@ impl<M: Machine> Guard<M> {
         Ok(())
     }
 
-    /// Puts `ready` in force, and has `record` note that in the ledger. On failure neither has happened.
+    /// Puts `ready` in force, and has `enter` note that in the ledger. On failure neither has happened.
     fn load(
         &mut self,
         ready: &Ready<M>,
         trigger: Trigger,
         write: Write,
-        record: impl FnOnce(&mut Ledger, Stamp, Moment),
+        enter: impl FnOnce(&mut Ledger, LoadStamp, Moment),
     ) -> Result {
-        self.load_beside(ready, None, trigger, write, record)
+        self.load_beside(ready, None, trigger, write, enter)
     }
 
     /// `fallback` is stored with it.
@@ -210,13 +214,13 @@ impl<M: Machine> Guard<M> {
         fallback: Option<&Arc<Inputs>>,
         trigger: Trigger,
         write: Write,
-        record: impl FnOnce(&mut Ledger, Stamp, Moment),
+        enter: impl FnOnce(&mut Ledger, LoadStamp, Moment),
     ) -> Result {
         let id = self.ledger.next_generation(self.machine.latest_generation());
         let generation = self.machine.build(id, ready, trigger)?;
         let mut next = self.ledger.clone();
         next.use_generation(id);
-        record(&mut next, Stamp { generation: id, date: self.machine.date() }, self.machine.now());
+        enter(&mut next, LoadStamp { generation: id, date: self.machine.date() }, self.machine.now());
 
         let new: Vec<_> = [&ready.inputs].into_iter().chain(fallback).collect();
         let written = match write {

@@ -6,13 +6,17 @@ use std::time::Duration;
 
 use super::{Guard, Machine, Notes, Result, Write};
 use crate::dataplane::Trigger;
-use crate::service::error::LoadError;
+use crate::service::error::{LoadError, Refusal};
 use crate::service::inputs::{Inputs, MarkedSettings};
-use crate::service::ledger::{Entry, Ledger, Trial};
+use crate::service::ledger::{Ledger, Record, Trial};
 
 impl<M: Machine> Guard<M> {
     /// On failure, what an earlier daemon left in force stays, unless it was unconfirmed.
     pub(in crate::service) fn start(&mut self, confirm_within: Option<Duration>) -> Result {
+        if confirm_within.is_some() && self.ledger.trial().is_none() && self.machine.is_attached() {
+            // Reverting to no filter would open a machine that is filtered.
+            self.find_fallback()?.ok_or(Refusal::UnknownFilter)?;
+        }
         if let Some(trial) = self.ledger.trial().cloned() {
             match self.finish_trial(&trial, confirm_within.is_none()) {
                 Ok(()) if self.ledger.trial().is_some() => return Ok(()),
@@ -91,8 +95,8 @@ impl<M: Machine> Guard<M> {
         settings: Option<MarkedSettings>,
         files: Option<Arc<Inputs>>,
     ) -> Result<bool> {
-        let Some(entry) = self.ledger.last_good(self.machine.origin()) else { return Ok(false) };
-        let good = self.machine.read_stored(&entry.revision.clone())?;
+        let Some(record) = self.ledger.last_good(self.machine.origin()) else { return Ok(false) };
+        let good = self.machine.read_stored(&record.revision.clone())?;
         files.iter().for_each(|files| self.ledger.widen_bars(files, &good.inputs));
         let updated = settings.map(|settings| good.inputs.under(settings));
         let is_usable =
@@ -108,7 +112,7 @@ impl<M: Machine> Guard<M> {
         self.refuse_if_barred(&good.inputs)?;
         let ready = self.machine.compile(good)?;
         self.load(&ready, Trigger::Restore, Write::Later, |ledger, at, _| {
-            ledger.promote(Entry::new(&ready.inputs, at))
+            ledger.promote(Record::new(&ready.inputs, at))
         })?;
         Ok(true)
     }

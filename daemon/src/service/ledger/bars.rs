@@ -10,7 +10,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::Entry;
+use super::Record;
 use crate::service::gist::{Part, PartKind};
 use crate::service::inputs::Inputs;
 use crate::service::revision::{Digest, Mark};
@@ -44,7 +44,7 @@ impl Blame {
     }
 
     /// For `inputs` in the place of no filter: the rules, and the settings that `last_good` did not have.
-    pub(super) fn for_first(inputs: &Inputs, last_good: Option<&Entry>) -> Self {
+    pub(super) fn for_first(inputs: &Inputs, last_good: Option<&Record>) -> Self {
         let known = last_good.map(|good| &good.details.parts).filter(|parts| !parts.is_empty());
         let is_blamed = |part: &Part| match part.kind {
             PartKind::Rules | PartKind::RulesAndSettings => true,
@@ -72,14 +72,14 @@ impl Bars {
         self.parts.extend(blame.parts.into_iter().map(|part| part.digest));
     }
 
-    pub(super) fn lift(&mut self, asked_for: &Entry) {
+    pub(super) fn lift(&mut self, asked_for: &Record) {
         self.files.retain(|mark| !asked_for.revision.has(mark));
         self.parts.retain(|part| !asked_for.details.parts.contains(part));
     }
 
     /// A barred file of `inputs`. What `last_good` has too is refused only in a barred combination: a failed
     /// try elsewhere with the same rules must not leave the next boot without a filter.
-    pub(super) fn find(&self, inputs: &Inputs, last_good: Option<&Entry>) -> Option<PathBuf> {
+    pub(super) fn find(&self, inputs: &Inputs, last_good: Option<&Record>) -> Option<PathBuf> {
         let is_good = last_good.is_some_and(|good| good.revision == inputs.revision);
         let is_proven =
             |part: &Part| is_good || last_good.is_some_and(|it| it.details.parts.contains(&part.digest));

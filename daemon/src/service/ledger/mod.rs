@@ -25,7 +25,7 @@ const ORIGINS: usize = 8;
 
 /// Which load brought a policy, and when.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Stamp {
+pub(super) struct LoadStamp {
     pub generation: GenerationId,
     /// Seconds since 1970.
     pub date: u64,
@@ -33,7 +33,7 @@ pub(super) struct Stamp {
 
 /// A stored policy.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Entry {
+pub(super) struct Record {
     #[serde(flatten)]
     pub revision: Revision,
     #[serde(default)]
@@ -43,14 +43,14 @@ pub(super) struct Entry {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Details {
     /// Its first load. Restarts, reverts and new lists leave this alone.
-    pub loaded: Stamp,
+    pub loaded: LoadStamp,
     /// The lists that `reload --lists` has replaced, which a rollback takes along.
     pub refreshed: BTreeSet<PathBuf>,
     parts: BTreeSet<Digest>,
 }
 
-impl Entry {
-    pub(super) fn new(inputs: &Inputs, loaded: Stamp) -> Self {
+impl Record {
+    pub(super) fn new(inputs: &Inputs, loaded: LoadStamp) -> Self {
         let parts = inputs.parts().into_iter().map(|part| part.digest).collect();
         Self {
             revision: inputs.revision.clone(),
@@ -82,8 +82,8 @@ pub(super) struct Trial {
 }
 
 impl Trial {
-    pub(super) fn entry(&self) -> Entry {
-        Entry { revision: self.revision.clone(), details: self.details.clone() }
+    pub(super) fn record(&self) -> Record {
+        Record { revision: self.revision.clone(), details: self.details.clone() }
     }
 }
 
@@ -91,7 +91,7 @@ impl Trial {
 pub(super) struct Ledger {
     generation: GenerationId,
     /// Confirmed policies; the last is in force unless there is a trial.
-    history: Vec<Entry>,
+    history: Vec<Record>,
     trial: Option<Trial>,
     #[serde(flatten)]
     bars: Bars,
@@ -112,16 +112,16 @@ impl Ledger {
     }
 
     /// Oldest first.
-    pub(super) fn history(&self) -> &[Entry] {
+    pub(super) fn history(&self) -> &[Record] {
         &self.history
     }
 
-    pub(super) fn last_good(&self, origin: &Path) -> Option<&Entry> {
+    pub(super) fn last_good(&self, origin: &Path) -> Option<&Record> {
         self.history.iter().rfind(|good| good.revision.origin == origin)
     }
 
     /// What a rollback returns to when there is no trial.
-    pub(super) fn before_last(&self) -> Option<&Entry> {
+    pub(super) fn before_last(&self) -> Option<&Record> {
         let (last, before) = self.history.split_last()?;
         before.iter().rfind(|good| good.revision.origin == last.revision.origin)
     }
@@ -155,11 +155,11 @@ impl Ledger {
         &mut self,
         inputs: &Inputs,
         fallback: Option<&Inputs>,
-        at: Stamp,
+        at: LoadStamp,
         deadline: Moment,
     ) {
         self.bars.add(self.blame(inputs, fallback));
-        let Entry { revision, details } = Entry::new(inputs, at);
+        let Record { revision, details } = Record::new(inputs, at);
         self.trial = Some(Trial {
             revision,
             details,
@@ -179,9 +179,9 @@ impl Ledger {
     /// The trial goes on as `generation`, perhaps with other lists.
     pub(super) fn continue_trial(&mut self, inputs: &Inputs, generation: GenerationId) {
         if let Some(trial) = &mut self.trial {
-            let mut entry = trial.entry();
-            entry.refresh(inputs);
-            (trial.revision, trial.details, trial.generation) = (entry.revision, entry.details, generation);
+            let mut record = trial.record();
+            record.refresh(inputs);
+            (trial.revision, trial.details, trial.generation) = (record.revision, record.details, generation);
         }
     }
 
@@ -194,20 +194,20 @@ impl Ledger {
         self.history.last_mut().into_iter().for_each(|last| last.refresh(inputs));
     }
 
-    /// Makes `entry` the last good policy, at a person's word.
-    pub(super) fn approve(&mut self, entry: Entry) {
-        self.bars.lift(&entry);
-        self.promote(entry);
+    /// Makes `record` the last good policy, at a person's word.
+    pub(super) fn approve(&mut self, record: Record) {
+        self.bars.lift(&record);
+        self.promote(record);
     }
 
-    /// Makes `entry` the last good policy.
-    pub(super) fn promote(&mut self, mut entry: Entry) {
+    /// Makes `record` the last good policy.
+    pub(super) fn promote(&mut self, mut record: Record) {
         self.trial = None;
-        let last = self.history.iter().rposition(|good| good.revision.origin == entry.revision.origin);
-        if let Some(last) = last.filter(|last| self.history[*last].revision == entry.revision) {
-            entry.details = Details { parts: entry.details.parts, ..self.history.remove(last).details };
+        let last = self.history.iter().rposition(|good| good.revision.origin == record.revision.origin);
+        if let Some(last) = last.filter(|last| self.history[*last].revision == record.revision) {
+            record.details = Details { parts: record.details.parts, ..self.history.remove(last).details };
         }
-        self.history.push(entry);
+        self.history.push(record);
         self.forget_oldest();
     }
 
@@ -218,10 +218,10 @@ impl Ledger {
         if let Some(at) =
             self.history.iter().rposition(|good| good.revision.origin == earlier.revision.origin)
         {
-            let mut entry = self.history.remove(at);
-            entry.refresh(earlier);
-            self.bars.lift(&entry);
-            self.history.push(entry);
+            let mut record = self.history.remove(at);
+            record.refresh(earlier);
+            self.bars.lift(&record);
+            self.history.push(record);
         }
     }
 
@@ -246,9 +246,9 @@ impl Ledger {
         let history = self.history.iter_mut().rev().map(|good| (&good.revision, &mut good.details));
         let mut above = self.generation.0 + 1;
         for (revision, details) in trial.chain(history) {
-            if details.loaded == Stamp::default() {
+            if details.loaded == LoadStamp::default() {
                 details.loaded =
-                    Stamp { generation: GenerationId(above.saturating_sub(1)), date: date(revision) };
+                    LoadStamp { generation: GenerationId(above.saturating_sub(1)), date: date(revision) };
             }
             above = above.min(details.loaded.generation.0);
         }

@@ -25,7 +25,7 @@ fn confirmed(loads: impl IntoIterator<Item = (&'static str, usize)>) -> Ledger {
     let mut ledger = Ledger::default();
     loads
         .into_iter()
-        .for_each(|(origin, port)| ledger.promote(Entry::new(&inputs(origin, port), Stamp::default())));
+        .for_each(|(origin, port)| ledger.promote(Record::new(&inputs(origin, port), LoadStamp::default())));
     ledger
 }
 
@@ -48,7 +48,7 @@ fn policies_tried_by_hand_do_not_displace_the_services() {
         confirmed([(SERVICE, 1), (SERVICE, 2)].into_iter().chain((3..23).map(|port| ("by hand", port))));
     assert_eq!(ledger.last_good(SERVICE.as_ref()).unwrap().revision, inputs(SERVICE, 2).revision);
     assert_eq!(ledger.revisions().count(), 2 + HISTORY);
-    ledger.promote(Entry::new(&inputs(SERVICE, 2), Stamp::default()));
+    ledger.promote(Record::new(&inputs(SERVICE, 2), LoadStamp::default()));
     assert_eq!(ledger.before_last().unwrap().revision, inputs(SERVICE, 1).revision);
 }
 
@@ -64,7 +64,7 @@ fn a_reverted_change_that_packets_cannot_feel_is_barred_to_the_byte() {
     let (good, logging) =
         (written(SERVICE, "default accept\ndrop"), written(SERVICE, "default accept\ndrop log"));
     let mut ledger = Ledger::default();
-    ledger.promote(Entry::new(&good, Stamp::default()));
+    ledger.promote(Record::new(&good, LoadStamp::default()));
     ledger.announce_trial(&logging, Some(&good));
     assert_eq!([&good, &logging].map(|it| ledger.barred_in(it)), [None, Some("policy".into())]);
 }

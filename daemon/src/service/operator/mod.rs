@@ -193,6 +193,8 @@ impl Operator {
     }
 
     fn post(&mut self) {
+        self.troubles.cannot_revert.take_if(|_| !self.guard.is_overdue());
+        self.troubles.unsaved.take_if(|_| !self.guard.is_unsaved());
         let notice = self.troubles.notice(&self.guard);
         notice.log_changes_since(&self.reporter.service());
         self.reporter.post_service(notice);

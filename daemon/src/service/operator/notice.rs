@@ -62,10 +62,7 @@ impl Troubles {
     fn problems(&self, guard: &Guard<Host>) -> impl Iterator<Item = String> {
         let notes = guard.notes();
         let problems = [
-            (
-                "cannot revert the unconfirmed policy",
-                self.cannot_revert.as_ref().filter(|_| guard.is_overdue()),
-            ),
+            ("cannot revert the unconfirmed policy", self.cannot_revert.as_ref()),
             ("nothing is filtered", notes.unfiltered.as_ref()),
             ("the last good policy is in force, because", notes.stand_in.as_ref()),
             ("a start may load another policy: this one could not be recorded", self.unsaved.as_ref()),

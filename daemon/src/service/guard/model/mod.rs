@@ -93,7 +93,7 @@ impl Life {
             0 => self.is_running = false,
             1 => {
                 (world.kernel, world.latest, world.boot) = (None, GenerationId(0), world.boot + 1);
-                (self.is_running, self.trial) = (false, None);
+                (self.is_running, self.is_recorded, self.trial) = (false, true, None);
                 self.story.push("reboot".into());
             }
             _ => {}
@@ -132,8 +132,9 @@ impl Life {
         self.listen(step, was, &built, &switched, result.is_ok());
 
         let has_started = result.is_ok() || !matches!(step, Step::Start(_));
-        self.is_recorded = self.guard.catch_up().is_ok();
-        if self.is_recorded {
+        let is_written = self.guard.catch_up().is_ok();
+        self.is_recorded = is_written && (has_started || self.is_recorded);
+        if is_written {
             self.witness.forbidden.append(&mut self.witness.unrecorded);
         }
         let fault = self.guard.machine.has_struck.take();
@@ -203,12 +204,6 @@ impl Life {
                 for at in (0..2).filter(|at| was.is_some_and(|was| was.lists[*at] != written.lists[*at])) {
                     let is_sure = is_done && self.witness.trusts_list(at, written.lists[at]);
                     before.lists[at] = is_sure.then_some(written.lists[at]);
-                }
-                // A list whose comment alone is new may reach the fallback or not.
-                for at in
-                    (0..2).filter(|at| before.lists[*at] != Some(written.lists[*at])).collect::<Vec<_>>()
-                {
-                    before.lists[at].take_if(|_| self.witness.trusts_list(at, written.lists[at]));
                 }
                 self.trial = Some(Trial { before: Some(before), ends_at });
             }
