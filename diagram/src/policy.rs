@@ -32,7 +32,11 @@ impl Predicate {
         let at = self.0.binary_search_by_key(&field, |(field, _)| *field);
         match at {
             Ok(at) => self.0[at].1 = self.0[at].1.intersection(&set),
-            Err(at) => self.0.insert(at, (field, set)),
+            Err(at) => {
+                // A vector that grows by itself has room for four, which is most of the memory of a ban.
+                self.0.reserve_exact(1);
+                self.0.insert(at, (field, set));
+            }
         }
         let (Ok(at) | Err(at)) = at;
         (!self.0[at].1.is_empty()).then_some(self)
