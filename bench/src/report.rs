@@ -66,7 +66,19 @@ pub enum Goal {
     AtLeast(f64),
 }
 
+impl Goal {
+    fn judge(self, what: &str, measured: f64) -> Vec<String> {
+        let (goal, is_met) = match self {
+            Self::AtMost(limit) => (format!("≤ {limit}"), measured <= limit),
+            Self::AtLeast(limit) => (format!("≥ {limit}"), measured >= limit),
+        };
+        vec![what.into(), goal, figure(measured), if is_met { "met" } else { "MISSED" }.into()]
+    }
+}
+
 pub struct Report {
+    /// Those that the project is judged by, and the others.
+    headlines: Table,
     targets: Table,
     tables: Vec<Table>,
     omissions: Vec<String>,
@@ -75,22 +87,23 @@ pub struct Report {
 
 impl Report {
     pub fn new() -> Self {
-        let targets = Table::new("Targets", ["Figure", "Target", "Measured", "Result"]);
-        Self { targets, tables: Vec::new(), omissions: Vec::new(), failures: Vec::new() }
+        let [headlines, targets] = ["Targets", "Further targets"]
+            .map(|title| Table::new(title, ["Figure", "Target", "Measured", "Result"]));
+        Self { headlines, targets, tables: Vec::new(), omissions: Vec::new(), failures: Vec::new() }
     }
 
     pub fn table(&mut self, table: Table) {
         self.tables.push(table);
     }
 
-    /// Judges a figure, unless this run did not measure it.
+    /// Judges a figure at the top of the report, unless this run did not measure it.
+    pub fn headline(&mut self, what: &str, goal: Goal, measured: Option<f64>) {
+        self.headlines.rows.extend(measured.map(|measured| goal.judge(what, measured)));
+    }
+
+    /// The same, at the end of the report.
     pub fn target(&mut self, what: &str, goal: Goal, measured: Option<f64>) {
-        let Some(measured) = measured else { return };
-        let (goal, is_met) = match goal {
-            Goal::AtMost(limit) => (format!("≤ {limit}"), measured <= limit),
-            Goal::AtLeast(limit) => (format!("≥ {limit}"), measured >= limit),
-        };
-        self.targets.row([what.into(), goal, figure(measured), if is_met { "met" } else { "MISSED" }.into()]);
+        self.targets.rows.extend(measured.map(|measured| goal.judge(what, measured)));
     }
 
     /// Notes something that was asked for and could not be measured.
@@ -121,12 +134,17 @@ fn announce(heading: &str, what: impl Display, why: impl Display) -> String {
 
 impl Display for Report {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        for (title, lines) in [("Failed", &self.failures), ("Not run", &self.omissions)] {
-            if !lines.is_empty() {
-                writeln!(out, "### {title}\n\n- {}\n", lines.join("\n- "))?;
-            }
-        }
-        [&self.targets].into_iter().chain(&self.tables).try_for_each(|table| table.fmt(out))
+        let list = |title: &str, lines: &[String]| match lines {
+            [] => String::new(),
+            _ => format!("### {title}\n\n- {}\n\n", lines.join("\n- ")),
+        };
+        out.write_str(&list("Failed", &self.failures))?;
+        [&self.headlines]
+            .into_iter()
+            .chain(&self.tables)
+            .chain([&self.targets])
+            .try_for_each(|table| table.fmt(out))?;
+        out.write_str(&list("Not run", &self.omissions))
     }
 }
 

@@ -192,14 +192,16 @@ impl Wire {
         end_traffic(&self.host, self.end, &[WANTED, UNWANTED])
     }
 
+    /// A wire with one interface takes all packets on that.
     pub fn load(&mut self, trace: &Trace) {
         let batches =
             trace.packets.chunks(BATCH).zip(trace.verdicts.chunks(BATCH)).map(|(packets, verdicts)| {
+                let interface = packets[0].interface % self.links.len();
                 let frames = packets.iter().zip(verdicts).map(|(packet, verdict)| {
                     let from = if verdict.accepts { WANTED } else { UNWANTED };
-                    packet.frame(trace.family, Macs { to: self.links[packet.interface].1, from })
+                    packet.frame(trace.family, Macs { to: self.links[interface].1, from })
                 });
-                (packets[0].interface, frames.collect())
+                (interface, frames.collect())
             });
         (self.batches, self.next) = (batches.collect(), 0);
     }

@@ -32,10 +32,12 @@ pub struct Setup<'a> {
 }
 
 impl<'a> Setup<'a> {
+    pub const DEFAULTS: &'static str = "version = 1";
+
     pub fn of(work: &'a Work) -> Self {
         Self {
             policy: &work.policy,
-            settings: "version = 1",
+            settings: Self::DEFAULTS,
             family: work.family,
             interfaces: &work.interfaces,
         }

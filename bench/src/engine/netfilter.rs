@@ -19,7 +19,7 @@ const SECONDS: &str = "60";
 
 pub struct Netfilter {
     column: Column,
-    filtered: Wire,
+    pub(super) filtered: Wire,
     /// An accepted packet goes further than a dropped one, so each has its own floor.
     accepting: Wire,
     dropping: Wire,
@@ -27,13 +27,7 @@ pub struct Netfilter {
 
 impl Netfilter {
     pub fn new(peer: Peer, work: &Work, scratch: &Scratch) -> Result<Self> {
-        let (filtered, accepting, dropping) = (Wire::new()?, Wire::new()?, Wire::new()?);
-        Loader { host: &dropping.host, family: work.family, scratch }.nft(&nft_table(
-            work.family,
-            "",
-            false,
-            "",
-        ))?;
+        let filtered = Wire::new()?;
         let loader = Loader { host: &filtered.host, family: work.family, scratch };
         let column = match (peer, &work.rules) {
             (Peer::NftChain, Rules::Tuples(set)) => loader.nft(&nft_chain(set)).map(|()| Column::NftChain),
@@ -46,6 +40,18 @@ impl Netfilter {
             (Peer::Ipset, rules) => Blocked::new(rules)?.load_ipsets(&loader).map(|()| Column::Ipset),
             _ => bail!("it cannot express these rules"),
         }?;
+        Self::beside(column, [filtered, Wire::new()?], work.family, scratch)
+    }
+
+    /// Times a host that has the rules, beside one like it that has none.
+    pub(super) fn beside(
+        column: Column,
+        [filtered, accepting]: [Wire; 2],
+        family: Family,
+        scratch: &Scratch,
+    ) -> Result<Self> {
+        let dropping = Wire::new()?;
+        Loader { host: &dropping.host, family, scratch }.nft(&nft_table(family, "", false, ""))?;
         Ok(Self { column, filtered, accepting, dropping })
     }
 }

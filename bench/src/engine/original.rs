@@ -1,24 +1,21 @@
 //! A real firewall's own rules, in iptables or nftables.
 //!
 //! They judge real frames at the hook that the import stands for. A last chain there drops what they
-//! accept, before conntrack keeps the flow, so every packet stays a stranger. The same frames to a host
-//! with only that chain give the cost to subtract.
+//! accept, before conntrack keeps the flow, so every packet stays a stranger. Their verdicts are not checked:
+//! the import is approximate, and `cargo xtask import-oracle` tests it.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use inplay_common::field::Family;
 use inplay_tests::repaired_dump;
 
-use super::netfilter::Loader;
+use super::netfilter::{Loader, Netfilter};
 use super::{Column, Engine, Samples};
 use crate::tools::{Cpu, Scratch};
 use crate::trace::Trace;
-use crate::wire::{Wire, round, sunk};
+use crate::wire::{Wire, sunk};
 use crate::work::{Firewall, Format, Work};
 
-pub struct Original {
-    filtered: Wire,
-    bare: Wire,
-}
+pub struct Original(Netfilter);
 
 impl Original {
     pub fn new(firewall: &Firewall, work: &Work, scratch: &Scratch) -> Result<Self> {
@@ -38,12 +35,7 @@ impl Original {
         }
         // The rules may have begun by flushing all others.
         filtered.end_traffic()?;
-        Ok(Self { filtered, bare })
-    }
-
-    /// Rules that check the way back to a source drop everything on this host, which has no such routes.
-    pub fn accepted_some(&self) -> Result<bool> {
-        Ok(sunk(&self.filtered.host)?.iter().any(|packets| *packets > 0))
+        Netfilter::beside(Column::Original, [filtered, bare], work.family, scratch).map(Self)
     }
 }
 
@@ -73,13 +65,17 @@ fn without_answers(rules: &str, format: Format) -> String {
 
 impl Engine for Original {
     fn load(&mut self, trace: &Trace) -> Result<()> {
-        self.filtered.load(trace);
-        self.bare.load(trace);
-        Ok(())
+        self.0.load(trace)
     }
 
-    fn round(&mut self, _: Cpu) -> Result<Samples> {
-        round(|| Ok((Column::Original, self.filtered.batch()?.ns - self.bare.batch()?.ns)))
+    fn round(&mut self, cpu: Cpu) -> Result<Samples> {
+        self.0.round(cpu)
+    }
+
+    fn check(&mut self) -> Result<()> {
+        let passed: u64 = sunk(&self.0.filtered.host)?.iter().sum();
+        ensure!(passed > 0, "the original rules accept nothing, so the test host does not suit them");
+        Ok(())
     }
 }
 

@@ -59,8 +59,8 @@ pub fn summarise(all: &[Measured], report: &mut Report) {
 fn targets(all: &[Measured], report: &mut Report) {
     let shares = |size, peer| classbench(all, size).filter_map(move |set| set.share(Kind::Uniform, peer));
     let release = || shares(None, Column::Release);
-    report.target("ClassBench: inplay ÷ release, geometric mean", AtMost(0.7), geometric_mean(release()));
-    report.target("ClassBench: inplay ÷ release, worst set", AtMost(1.0), highest(release()));
+    report.headline("ClassBench: inplay ÷ release, geometric mean", AtMost(0.7), geometric_mean(release()));
+    report.headline("ClassBench: inplay ÷ release, worst set", AtMost(1.0), highest(release()));
     let mean = geometric_mean(shares(None, Column::Acl));
     report.target("ClassBench: inplay ÷ rte_acl, geometric mean", AtMost(0.5), mean);
     report.target("The same, against the further aim", AtMost(0.25), mean);
@@ -86,14 +86,14 @@ fn targets(all: &[Measured], report: &mut Report) {
     let lpm = worst(&mut all.iter().filter(million), Column::Lpm);
     report.target("A million prefixes: inplay ÷ LPM trie, worst IPv4 trace", AtMost(0.5), lpm);
     let twins = all.iter().filter_map(|set| set.share(Kind::Uniform, Column::Ipv4));
-    report.target("IPv6 ÷ IPv4 on the same rules, geometric mean", AtMost(1.5), geometric_mean(twins));
+    report.headline("IPv6 ÷ IPv4 on the same rules, geometric mean", AtMost(1.5), geometric_mean(twins));
     let steps = highest(all.iter().map(|set| set.max_steps.into()));
     report.target("Steps of the longest lookup, against the fixed ceiling", AtMost(MAX_STEPS.into()), steps);
     let large = || classbench(all, Some(100_000));
     let seconds = highest(large().map(|set| set.build.seconds));
-    report.target("100,000 rules: seconds to read and compile, worst set", AtMost(1.0), seconds);
+    report.headline("100,000 rules: seconds to read and compile, worst set", AtMost(1.0), seconds);
     let bytes = highest(large().map(|set| set.build.bytes / set.size as f64));
-    report.target("100,000 rules: table bytes a rule, worst set", AtMost(100.0), bytes);
+    report.headline("100,000 rules: table bytes a rule, worst set", AtMost(100.0), bytes);
 }
 
 fn name(kind: Kind) -> String {
@@ -105,13 +105,14 @@ fn by_trace(all: &[Measured]) -> Table {
     let columns = [Inplay, Release, Acl, AclBatched, NftChain, IptablesChain];
     let header =
         ["Rules", "Trace"].into_iter().chain(columns.map(Column::title)).chain(["÷ release", "÷ rte_acl"]);
-    let mut table = Table::new("ClassBench: ns a packet, geometric mean of the sets", header);
+    let mut table =
+        Table::new("ClassBench: ns a packet, geometric mean of the sets that get every trace", header);
+    let traces = classbench(all, None).map(|set| set.costs.len()).max();
     for size in sizes(all) {
+        let sets = || classbench(all, Some(size)).filter(|set| Some(set.costs.len()) == traces);
         for &kind in Kind::value_variants() {
-            let mean =
-                |column| geometric_mean(classbench(all, Some(size)).filter_map(|set| set.ns(kind, column)));
-            let share =
-                |peer| geometric_mean(classbench(all, Some(size)).filter_map(|set| set.share(kind, peer)));
+            let mean = |column| geometric_mean(sets().filter_map(|set| set.ns(kind, column)));
+            let share = |peer| geometric_mean(sets().filter_map(|set| set.share(kind, peer)));
             if mean(Column::Inplay).is_some() {
                 let figures = columns.map(mean).into_iter().chain([Release, Acl].map(share)).map(cell);
                 table.row([count(size as u128), name(kind)].into_iter().chain(figures));
@@ -128,6 +129,7 @@ fn by_set(all: &[Measured]) -> Table {
     let mut table = Table::new("Each rule set: ns a packet on the uniform trace", header);
     for set in all.iter().filter(|set| ![Group::Small, Group::Lists].contains(&set.group)) {
         let worst = highest(set.costs.iter().filter_map(|(kind, _)| set.ns(*kind, Column::Inplay)));
+        let worst = worst.filter(|_| set.costs.len() > 1);
         let figures = columns.map(|column| set.ns(Kind::Uniform, column)).into_iter();
         let shares = [Column::Release, Column::Acl, Column::Ipv4].map(|peer| set.share(Kind::Uniform, peer));
         let figures = figures.chain(shares).chain([worst]).map(cell);

@@ -19,7 +19,7 @@ const OTHER_FLOWS: usize = 10_000;
 
 struct Measured {
     /// The cells that describe the firewall and its trace.
-    description: [String; 6],
+    description: [String; 7],
     costs: Samples,
     steps: f64,
     bytes: f64,
@@ -38,7 +38,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     }
     let mean = geometric_mean(all.iter().filter_map(|it| share(&it.costs, Column::Release)));
     let what = format!("Real firewalls: inplay ÷ release, geometric mean of {}", all.len());
-    report.target(&what, AtMost(0.25), mean);
+    report.headline(&what, AtMost(0.25), mean);
     report.table(table(&all));
     Ok(())
 }
@@ -56,14 +56,7 @@ fn measure(bench: &Bench, work: &Work, firewall: &Firewall, report: &mut Report)
     let mut engines: Vec<&mut dyn Engine> = vec![&mut inplay];
     engines.extend(release.iter_mut().map(|release| &mut release.xdp as &mut dyn Engine));
     engines.extend(original.iter_mut().map(|original| original as &mut dyn Engine));
-    let mut costs = race(&mut engines, &trace, bench.options.rounds, bench.cpus[0])?;
-    if original.map(|original| original.accepted_some()).transpose()? == Some(false) {
-        report.omit(
-            format_args!("The original rules of {}", work.name),
-            "they accept nothing on the test host",
-        );
-        costs.retain(|cost| cost.0 != Column::Original);
-    }
+    let costs = race(&mut engines, &trace, bench.options.rounds, bench.cpus[0])?;
     progress(format_args!("{}, {:.1} steps", work.name, trace.steps), &costs);
 
     let winners: BTreeSet<_> = trace.verdicts.iter().map(|verdict| verdict.rank).collect();
@@ -71,6 +64,7 @@ fn measure(bench: &Bench, work: &Work, firewall: &Firewall, report: &mut Report)
         work.name.clone(),
         format!("{:?}", firewall.chain).to_uppercase(),
         if inplay.compiled.fields.contains(Field::State) { "yes" } else { "no" }.into(),
+        inplay.compiled.summary.admitted_by.to_string(),
         count(work.size as u128),
         count(winners.len() as u128),
         count(work.interfaces.len() as u128),
@@ -79,7 +73,8 @@ fn measure(bench: &Bench, work: &Work, firewall: &Firewall, report: &mut Report)
 }
 
 fn table(all: &[Measured]) -> Table {
-    let figures: [(&str, fn(&Measured) -> Option<f64>); 7] = [
+    type Figure = fn(&Measured) -> Option<f64>;
+    let figures: [(&str, Figure); 7] = [
         ("Steps", |it| Some(it.steps)),
         ("Table kB", |it| Some(it.bytes / 1e3)),
         ("inplay", |it| cost(&it.costs, Column::Inplay)),
@@ -88,7 +83,7 @@ fn table(all: &[Measured]) -> Table {
         ("÷ release", |it| share(&it.costs, Column::Release)),
         ("÷ original", |it| share(&it.costs, Column::Original)),
     ];
-    let header = ["Firewall", "Chain", "State", "Rules", "Winners", "Interfaces"];
+    let header = ["Firewall", "Chain", "State", "Admitted by", "Rules", "Winners", "Interfaces"];
     let mut table =
         Table::new("Real firewalls: ns a packet", header.into_iter().chain(figures.map(|it| it.0)));
     for measured in all {
@@ -97,7 +92,7 @@ fn table(all: &[Measured]) -> Table {
     if all.len() > 1 {
         let means =
             figures.map(|it| geometric_mean(all.iter().filter_map(it.1)).map(figure).unwrap_or_default());
-        table.row(["Geometric mean", "", "", "", "", ""].map(String::from).into_iter().chain(means));
+        table.row(["Geometric mean", "", "", "", "", "", ""].map(String::from).into_iter().chain(means));
     }
     table
 }

@@ -117,11 +117,16 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         });
         table.row([shape.name.into(), count(10 * shape.size as u128)].into_iter().chain(cells));
     }
-    report.target(
+    report.headline(
         "Ten times the rules: time of check, lint, diff or minimize, worst shape",
         AtMost(20.0),
         highest(ratios),
     );
+    let shared = &SHAPES[0];
+    let (seconds, checked) = command("check", &[&shared.write(bench, 10 * shared.size)?[0]])?;
+    let mebibytes = checked["bytes"].as_f64().map(|bytes| bytes / f64::from(1 << 20));
+    report.headline("1,000 rules for one list of 10,000: seconds to check", AtMost(1.0), Some(seconds));
+    report.headline("The same: MiB of table", AtMost(8.0), mebibytes);
     report.table(table);
     Ok(())
 }

@@ -44,7 +44,7 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     firewalls.sort_by_key(|work| work.size);
     let firewalls = firewalls.iter().skip(firewalls.len() / 2).take(1).chain(firewalls.iter().skip(1).last());
     let seconds = firewalls.map(|work| Ok(measure(work)?.1.seconds)).collect::<Result<Vec<_>>>()?;
-    report.target("The largest real firewall: seconds to reload", AtMost(0.3), highest(seconds));
+    report.headline("The largest real firewall: seconds to reload", AtMost(0.3), highest(seconds));
 
     let mut works = bench.representatives()?;
     let lists = bench.entries.iter().filter(|entry| entry.group() == Group::Lists);

@@ -7,7 +7,7 @@ use super::{Bench, chosen, progress};
 use crate::engine::{Column, Engine, Inplay, Peer, take_turns};
 use crate::report::Report;
 use crate::trace::{Kind, Trace};
-use crate::work::{Entry, Group, Source, Work};
+use crate::work::{Entry, Group, IPV6_SUFFIX, Source, Work, magnitude};
 
 pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
     let mut all = Vec::new();
@@ -31,8 +31,12 @@ fn measure(bench: &Bench, entry: &Entry, work: &Work, report: &mut Report) -> Re
         acl_build: None,
         costs: Vec::new(),
     };
+    let is_thorough = is_thorough(bench, entry);
+    let is_quick = |peer: Peer| peer == Peer::Release || magnitude(work.size) <= 10_000;
+    let is_wanted =
+        |peer: &&Peer| peer.suits(work) && bench.uses(**peer) && (is_thorough || is_quick(**peer));
     let mut peers = Vec::new();
-    for peer in chosen(&bench.options.peers).iter().filter(|peer| peer.suits(work) && bench.uses(**peer)) {
+    for peer in chosen(&bench.options.peers).iter().filter(is_wanted) {
         match peer.start(work, cpu, &bench.scratch) {
             Ok((engine, build)) => {
                 measured.acl_build = measured.acl_build.or(build);
@@ -42,7 +46,7 @@ fn measure(bench: &Bench, entry: &Entry, work: &Work, report: &mut Report) -> Re
         }
     }
 
-    for &kind in chosen(&bench.options.traces) {
+    for &kind in chosen(&bench.options.traces).iter().filter(|kind| is_thorough || **kind == Kind::Uniform) {
         let trace = Trace::new(work, kind, &inplay)?;
         // A long chain takes most of the run's time, and its cost is plain from one trace.
         let is_timed = |peer: Peer| {
@@ -62,6 +66,14 @@ fn measure(bench: &Bench, entry: &Entry, work: &Work, report: &mut Report) -> Re
         measured.costs.push((kind, costs));
     }
     Ok(measured)
+}
+
+/// Whether a set gets every trace, and the peers that take long to load it. To keep a whole run short, of
+/// the ClassBench sets only the first of each kind and size does, which is the one that has a twin.
+fn is_thorough(bench: &Bench, entry: &Entry) -> bool {
+    let has_twin =
+        || bench.entries.iter().any(|other| other.name.strip_suffix(IPV6_SUFFIX) == Some(&entry.name));
+    !bench.options.sets.is_empty() || ![Group::ClassBench, Group::Ipv6].contains(&entry.group()) || has_twin()
 }
 
 /// For an IPv6 twin: inplay on the rules that it was made from, with their own uniform trace.

@@ -82,8 +82,8 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
         }
     }
     let mean = |traffic| geometric_mean(shares.iter().filter(|it| it.0 == traffic).map(|it| it.1));
-    report.target("Replies among 100,000 flows: inplay ÷ release", AtMost(0.5), mean(Traffic::Replies));
-    report.target("Strangers beside them: inplay ÷ release", AtMost(0.3), mean(Traffic::Strangers));
+    report.headline("Replies among 100,000 flows: inplay ÷ release", AtMost(0.5), mean(Traffic::Replies));
+    report.headline("Strangers beside them: inplay ÷ release", AtMost(0.3), mean(Traffic::Strangers));
     report.table(table);
     Ok(())
 }

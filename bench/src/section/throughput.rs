@@ -2,13 +2,13 @@
 
 use std::fs;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use inplay_common::field::Family;
 use inplay_tests::{Daemon, Netns, veth};
 
 use super::Bench;
 use crate::engine::netfilter::{Loader, nft_chain};
-use crate::engine::{Inplay, Peer};
+use crate::engine::{Inplay, Peer, Release, Setup};
 use crate::packet::{Macs, Packet};
 use crate::report::Goal::AtMost;
 use crate::report::{Report, Table, cell, count};
@@ -30,54 +30,93 @@ enum Filter {
     None,
     Xdp,
     Tc,
+    ReleaseXdp,
+    ReleaseTc,
     Nftables,
 }
 
-impl Filter {
-    const ALL: [Self; 4] = [Self::None, Self::Xdp, Self::Tc, Self::Nftables];
+/// What a host is to filter, in each language.
+struct Task<'a> {
+    interface: &'a str,
+    policy: &'a str,
+    nft: &'a str,
+}
 
-    /// Puts the filter on a host. inplay's stays while the daemon does.
-    fn start(self, loader: &Loader, interface: &str, policy: &str, nft: &str) -> Result<Option<Daemon>> {
-        let daemon = |mode| Some(Daemon::start(loader.host, policy, &["--iface", interface, "--mode", mode]));
+/// By filter: for each round, the median nanoseconds a packet.
+type Rounds = Vec<Vec<f64>>;
+
+impl Filter {
+    const ALL: [(Self, &str); 6] = [
+        (Self::None, "No filter"),
+        (Self::Xdp, "inplay, XDP"),
+        (Self::Tc, "inplay, TC"),
+        (Self::ReleaseXdp, "Release, XDP"),
+        (Self::ReleaseTc, "Release, TC"),
+        (Self::Nftables, "nftables"),
+    ];
+
+    fn peer(self) -> Option<Peer> {
         match self {
-            Self::None => Ok(None),
-            Self::Xdp => Ok(daemon("native")),
-            Self::Tc => Ok(daemon("tc")),
-            Self::Nftables => loader.nft(nft).map(|()| None),
+            Self::ReleaseXdp | Self::ReleaseTc => Some(Peer::Release),
+            Self::Nftables => Some(Peer::NftChain),
+            Self::None | Self::Xdp | Self::Tc => None,
         }
+    }
+
+    /// Puts the filter on a host. A daemon's filter outlives it, and what it does after a load would
+    /// disturb the timing.
+    fn start(self, loader: &Loader, task: &Task) -> Result<()> {
+        let mode = if matches!(self, Self::Xdp | Self::ReleaseXdp) { "native" } else { "tc" };
+        match self {
+            Self::None => {}
+            Self::Xdp | Self::Tc => {
+                Daemon::start(loader.host, task.policy, &["--iface", task.interface, "--mode", mode]).kill();
+            }
+            Self::ReleaseXdp | Self::ReleaseTc => {
+                let policy = &loader.scratch.write("release.rules", task.policy)?;
+                let interfaces = &[task.interface.into()];
+                let setup = Setup { policy, settings: Setup::DEFAULTS, family: loader.family, interfaces };
+                Release::find()?.start(loader.host, setup, mode, loader.scratch)?.kill();
+            }
+            Self::Nftables => loader.nft(task.nft)?,
+        }
+        Ok(())
     }
 }
 
 pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
-    let filters = &Filter::ALL[..if bench.uses(Peer::NftChain) { 4 } else { 3 }];
-    let header = ["Work", "No filter", "inplay, XDP", "inplay, TC", "nftables"];
-    let mut table = Table::new("Through veth: thousands of packets a second on one CPU", header);
-    let mut row = |name: String, samples: Vec<Vec<f64>>| {
-        let rates = (0..Filter::ALL.len()).map(|at| Some(1e6 / median(samples.get(at)?.iter().copied())?));
-        table.row([name].into_iter().chain(rates.map(cell)));
+    let is_used = |(filter, _): &(Filter, _)| filter.peer().is_none_or(|peer| bench.uses(peer));
+    let (filters, titles): (Vec<_>, Vec<_>) = Filter::ALL.into_iter().filter(is_used).unzip();
+    let title = "Through veth: thousands of packets a second on one CPU";
+    let mut table = Table::new(title, ["Work"].into_iter().chain(titles));
+    let mut row = |name: String, rounds: Rounds| {
+        table.row(
+            [name].into_iter().chain(rounds.into_iter().map(|times| cell(median(times).map(|ns| 1e6 / ns)))),
+        );
     };
-    for work in bench.representatives()? {
-        row(format!("filtering, {}", work.name), filtering(bench, &work, filters)?);
-    }
     if bench.entries.iter().any(|entry| entry.group() == Group::Flows) {
-        let samples = forwarding(bench, filters)?;
+        let rounds = forwarding(bench, &filters)?;
         let what = "Forwarding 100,000 flows: inplay's better mode ÷ nftables with conntrack";
-        report.target(what, AtMost(0.85), better_share(&samples));
-        row(format!("forwarding {} flows, with state", count(FLOWS as u128)), samples);
+        report.headline(what, AtMost(0.85), better_share(&filters, &rounds));
+        row(format!("forwarding {} flows, with state", count(FLOWS as u128)), rounds);
+    }
+    for work in bench.representatives()? {
+        row(format!("filtering, {}", work.name), filtering(bench, &work, &filters)?);
     }
     report.table(table);
     Ok(())
 }
 
-/// The time of the faster of inplay's modes, as a share of that of nftables.
-fn better_share(samples: &[Vec<f64>]) -> Option<f64> {
-    let time = |filter: Filter| median(samples.get(filter as usize)?.iter().copied());
-    Some(time(Filter::Xdp)?.min(time(Filter::Tc)?) / time(Filter::Nftables)?)
+/// The time of the faster of inplay's modes, as a share of that of nftables in the same round.
+fn better_share(filters: &[Filter], rounds: &Rounds) -> Option<f64> {
+    let times = |filter| Some(&rounds[filters.iter().position(|other| *other == filter)?]);
+    let share =
+        |mode| median(times(mode)?.iter().zip(times(Filter::Nftables)?).map(|(ours, theirs)| ours / theirs));
+    Some(share(Filter::Xdp)?.min(share(Filter::Tc)?))
 }
 
-/// For each filter, samples of the nanoseconds a packet.
-fn filtering(bench: &Bench, work: &Work, filters: &[Filter]) -> Result<Vec<Vec<f64>>> {
-    let Rules::Tuples(set) = &work.rules else { return Ok(Vec::new()) };
+fn filtering(bench: &Bench, work: &Work, filters: &[Filter]) -> Result<Rounds> {
+    let Rules::Tuples(set) = &work.rules else { bail!("nftables cannot express {}", work.name) };
     let trace = Trace::new(work, Kind::Uniform, &Inplay::of(work, &bench.scratch)?)?;
     let (policy, nft) = (fs::read_to_string(&work.policy)?, nft_chain(set));
     let mut wires = Vec::new();
@@ -85,18 +124,19 @@ fn filtering(bench: &Bench, work: &Work, filters: &[Filter]) -> Result<Vec<Vec<f
         let mut wire = Wire::new()?;
         wire.load(&trace);
         let loader = Loader { host: &wire.host, family: work.family, scratch: &bench.scratch };
-        wires.push((filter.start(&loader, &work.interfaces[0], &policy, &nft)?, wire));
+        filter.start(&loader, &Task { interface: &work.interfaces[0], policy: &policy, nft: &nft })?;
+        wires.push(wire);
     }
     let mut samples = vec![Vec::new(); filters.len()];
     bench.cpus[0].run(|| {
         for _ in 0..2 * bench.options.rounds {
-            for ((_, wire), samples) in wires.iter_mut().zip(&mut samples) {
-                samples.extend(round(|| Ok(wire.batch()?.ns))?);
+            for (wire, samples) in wires.iter_mut().zip(&mut samples) {
+                samples.extend(median(round(|| Ok(wire.batch()?.ns))?));
             }
         }
         Ok(())
     })?;
-    for (filter, (_, wire)) in filters.iter().zip(&wires).filter(|(filter, _)| **filter != Filter::None) {
+    for (filter, wire) in filters.iter().zip(&wires).filter(|(filter, _)| **filter != Filter::None) {
         wire.check().with_context(|| format!("{filter:?} on {}", work.name))?;
     }
     Ok(samples)
@@ -128,7 +168,7 @@ impl Side {
 }
 
 /// Every flow sends a packet out and gets one back, in each round. The first round opens the flows.
-fn forwarding(bench: &Bench, filters: &[Filter]) -> Result<Vec<Vec<f64>>> {
+fn forwarding(bench: &Bench, filters: &[Filter]) -> Result<Rounds> {
     const BATCH: usize = 250;
     let [flows, strangers] = [1, 2].map(|seed| outgoing(Family::V4, Mix::Udp, FLOWS, seed));
     let mut gateways = Vec::new();
@@ -138,7 +178,8 @@ fn forwarding(bench: &Bench, filters: &[Filter]) -> Result<Vec<Vec<f64>>> {
         let lan = Side::new(&host, "lan", "10.0.0", "10.1.0.0/16")?;
         let wan = Side::new(&host, "wan", "198.18.0", "198.19.0.0/16")?;
         let loader = Loader { host: &host, family: Family::V4, scratch: &bench.scratch };
-        gateways.push((lan, wan, filter.start(&loader, "wan", STATEFUL, CONNTRACK)?, host));
+        filter.start(&loader, &Task { interface: "wan", policy: STATEFUL, nft: CONNTRACK })?;
+        gateways.push((lan, wan, host));
     }
     let mut samples = vec![Vec::new(); filters.len()];
     bench.cpus[0].run(|| {
@@ -149,8 +190,8 @@ fn forwarding(bench: &Bench, filters: &[Filter]) -> Result<Vec<Vec<f64>>> {
                 let back =
                     flows.chunks(BATCH).map(|batch| wan.send(batch.iter().map(|packet| packet.reply())));
                 let (out, back) = (out.collect::<Result<Vec<_>>>()?, back.collect::<Result<Vec<_>>>()?);
-                samples
-                    .extend(out.iter().zip(back).filter(|_| turn > 0).map(|(out, back)| (out + back) / 2.0));
+                let both = median(out).zip(median(back)).map(|(out, back)| (out + back) / 2.0);
+                samples.extend(both.filter(|_| turn > 0));
             }
         }
         Ok(())
