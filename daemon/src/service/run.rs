@@ -14,7 +14,7 @@ use super::follower::{self, SharedFilter};
 use super::invocation::Invocation;
 use super::logging::Logging;
 use super::metrics::Endpoint;
-use super::operator::{Hands, Inbox, LastJob, Operator, Task};
+use super::operator::{Enforcer, Inbox, LastJob, Operator, Task};
 use super::reporter::Reporter;
 use super::signals;
 use super::systemd::{self, Pulse};
@@ -80,10 +80,14 @@ fn serve(
     let filter =
         Arc::new(SharedFilter::new(Filter::adopt(&invocation.paths.pins, latest).map_err(hint_at_root)?));
     let changes = filter.hold().subscribe().context("cannot follow the interfaces")?;
-    let hands =
-        Hands::new(filter.clone(), socket.clone(), Endpoint::new(runtime.clone(), reporter.clone()), logging);
+    let enforcer = Enforcer::new(
+        filter.clone(),
+        socket.clone(),
+        Endpoint::new(runtime.clone(), reporter.clone()),
+        logging,
+    );
     let operator =
-        Operator::start(invocation.clone(), inbox, hands, reporter.clone(), options.confirm_within)?;
+        Operator::start(invocation.clone(), inbox, enforcer, reporter.clone(), options.confirm_within)?;
     let Some(operator) = operator else { return Ok(None) };
 
     // An interface may have come since the load listed them, and readiness vouches for it too.

@@ -1,8 +1,9 @@
 //! Whatever hangs or is read-only, a start filters, a revert comes, and the watchdog tells the truth.
 
 use std::fs::File;
+use std::io::Write;
 use std::os::fd::AsRawFd;
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::path::Path;
 
 use inplay_tests::{Process, binary, patience, wait_for};
@@ -42,14 +43,18 @@ impl Drop for Hung<'_> {
 /// Holds up the next reload until it is dropped, as a long compilation would.
 fn stall_a_reload(site: &Site, daemon: &Daemon, args: &str) -> (Process, File) {
     let path = daemon.directory().join("inplay.toml");
-    fs::remove_file(&path).unwrap();
-    nix::unistd::mkfifo(&path, nix::sys::stat::Mode::S_IRWXU).unwrap();
+    make_pipe(&path);
     let reload = site.gateway.inplay(args.split(' ')).start();
     let pipe = File::options().write(true).open(&path).unwrap();
     fs::remove_file(&path).unwrap();
     // Should the reload be tried again, it is refused.
     write(daemon, "inplay.toml", "broken");
     (reload, pipe)
+}
+
+fn make_pipe(path: &Path) {
+    fs::remove_file(path).unwrap();
+    nix::unistd::mkfifo(path, nix::sys::stat::Mode::S_IRWXU).unwrap();
 }
 
 fn on_trial(site: &Site, time: &str) -> Daemon {
@@ -76,6 +81,25 @@ fn a_stuck_reload_holds_up_no_revert_confirmation_or_stop() {
         assert_eq!(site.wire.open(), [open], "{command}");
         assert!(!reload.wait().success());
     }
+}
+
+#[test]
+fn a_reload_that_was_waiting_does_not_undo_the_revert() {
+    let site = Site::new();
+    let daemon = on_trial(&site, "5s");
+    let (_stuck, _pipe) = stall_a_reload(&site, &daemon, "reload --confirm-within 1h");
+    let mut waiting = site.gateway.run(|| UnixStream::connect("/run/inplay/control.sock")).unwrap();
+    waiting.write_all(b"{\"version\": 1, \"command\": \"reload\"}\n").unwrap();
+    // After the revert the stuck reload begins again, and is refused for what this pipe gives it.
+    let path = daemon.directory().join("inplay.toml");
+    make_pipe(&path);
+    let mut again = File::options().write(true).open(&path).unwrap();
+    fs::remove_file(&path).unwrap();
+    write(&daemon, "inplay.toml", SETTINGS);
+    again.write_all(b"broken").unwrap();
+    drop(again);
+    assert_says(std::io::read_to_string(waiting).unwrap(), "was reverted");
+    assert_eq!(site.wire.open(), [1]);
 }
 
 #[test]
@@ -226,8 +250,7 @@ fn when_detach_returns_all_is_free_for_the_next_daemon() {
     let settings = format!("{SETTINGS}metrics.listen = '127.0.0.1:9464'\n");
     let _daemon = site.serve(&allowing(&[1]), &[("inplay.toml", &settings)]);
     // A client that says nothing keeps the old process alive for a moment.
-    let _silent =
-        site.gateway.run(|| std::os::unix::net::UnixStream::connect("/run/inplay/control.sock")).unwrap();
+    let _silent = site.gateway.run(|| UnixStream::connect("/run/inplay/control.sock")).unwrap();
     site.inplay("detach", 0);
     site.gateway.run(|| {
         ["/run/inplay/lock", STATE]

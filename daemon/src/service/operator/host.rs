@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use anyhow::Context;
 
 use super::disk::Disk;
-use super::hands::{Built, Hands};
+use super::enforcer::{Built, Enforcer};
 use super::inbox::Inbox;
 use crate::compile::Compiled;
 use crate::dataplane::{GenerationId, Progress, Trigger};
@@ -22,14 +22,25 @@ pub(super) struct Host {
     pub invocation: Invocation,
     pub inbox: Inbox,
     pub disk: Disk,
-    pub hands: Hands,
+    pub enforcer: Enforcer,
     pub has_started: bool,
 }
 
 impl Host {
+    /// The filter is off at once. Removing a thousand attachments takes a minute more, so that goes in slices,
+    /// between which the watchdog hears of us.
+    pub(super) fn detach(&mut self) -> Result {
+        self.enforcer.withdraw()?;
+        while self.enforcer.filter().follow()? == Progress::Unfinished {
+            let _ = self.inbox.carry_on();
+        }
+        Ok(self.enforcer.filter().detach()?)
+    }
+
     /// Each step gets threads of its own, so that one which was left behind takes no turn from the next,
     /// nor from the building of a revert's generation.
     fn apart<T: Send + 'static>(&mut self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        self.inbox.carry_on()?;
         let (step, result) = self.inbox.step(|(): &mut ()| work());
         let threads = rayon::ThreadPoolBuilder::new().stack_size(STACK_BYTES).build();
         threads.context("cannot start threads")?.spawn(|| step(&mut ()));
@@ -105,23 +116,23 @@ impl Machine for Host {
     }
 
     fn is_attached(&self) -> bool {
-        self.hands.filter().is_attached()
+        self.enforcer.filter().is_attached()
     }
 
     fn in_force(&self) -> Vec<GenerationId> {
-        self.hands.filter().in_force()
+        self.enforcer.filter().in_force()
     }
 
     fn latest_generation(&self) -> GenerationId {
-        self.hands.filter().latest_generation()
+        self.enforcer.filter().latest_generation()
     }
 
     fn build(&mut self, id: GenerationId, ready: &Ready<Self>, trigger: Trigger) -> Result<Built> {
         let is_boot = !self.has_started && self.is_service();
-        let built = self.hands.build(id, ready.inputs.clone(), ready.table.clone(), trigger, is_boot)?;
-        while self.hands.prepare(&built) == Progress::Unfinished {
+        let built = self.enforcer.build(id, ready.inputs.clone(), ready.table.clone(), trigger, is_boot)?;
+        while self.enforcer.prepare(&built) == Progress::Unfinished {
             if let Err(interruption) = self.inbox.carry_on() {
-                self.hands.discard(built);
+                self.enforcer.discard(built);
                 return Err(interruption);
             }
         }
@@ -129,14 +140,14 @@ impl Machine for Host {
     }
 
     fn switch(&mut self, built: Built) -> Result {
-        Ok(self.hands.switch(built)?)
+        Ok(self.enforcer.switch(built)?)
     }
 
     fn discard(&mut self, built: Built) {
-        self.hands.discard(built);
+        self.enforcer.discard(built);
     }
 
     fn withdraw(&mut self) -> Result {
-        Ok(self.hands.withdraw()?)
+        Ok(self.enforcer.withdraw()?)
     }
 }

@@ -6,7 +6,7 @@
 
 use std::collections::VecDeque;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use tokio::sync::oneshot;
@@ -34,6 +34,8 @@ pub(in crate::service) enum Task {
 /// A task interrupts those of less urgency.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Urgency {
+    /// A list job means the same whenever it is done, so nobody need wait for one.
+    Scheduled,
     InTurn,
     Confirming,
     Reverting,
@@ -43,6 +45,7 @@ pub(super) enum Urgency {
 /// A task, and the way to whoever asked.
 pub(in crate::service) struct Job {
     pub task: Task,
+    pub given_at: Instant,
     reply: oneshot::Sender<Result<Change, String>>,
 }
 
@@ -66,7 +69,7 @@ impl Tasks {
     pub(in crate::service) async fn give(&self, task: Task) -> Result<Change> {
         let stopping = || anyhow!("the daemon is stopping");
         let (reply, answer) = oneshot::channel();
-        self.0.send(Event::Job(Job { task, reply })).map_err(|_| stopping())?;
+        self.0.send(Event::Job(Job { task, given_at: Instant::now(), reply })).map_err(|_| stopping())?;
         answer.await.map_err(|_| stopping())?.map_err(|reason| anyhow!(reason))
     }
 }
@@ -170,6 +173,7 @@ impl Inbox {
             // Outside a trial these refer to the loads before them.
             Task::Rollback if self.deadline.is_some() => Urgency::Reverting,
             Task::Confirm if self.deadline.is_some() => Urgency::Confirming,
+            Task::Reload(Reload::Lists) => Urgency::Scheduled,
             _ => Urgency::InTurn,
         }
     }

@@ -1,10 +1,10 @@
 //! Runs the [guard](super::guard) on the real machine, one task at a time, and posts how things stand.
 //!
 //! `inbox` is where it waits, and why nothing slow holds up a revert. `host` is the guard's machine, made
-//! of `disk` and `hands`.
+//! of `disk` and `enforcer`.
 
 mod disk;
-mod hands;
+mod enforcer;
 mod host;
 mod inbox;
 mod leaves;
@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use disk::Disk;
-pub(super) use hands::Hands;
+pub(super) use enforcer::Enforcer;
 use host::Host;
 use inbox::Urgency;
 pub(super) use inbox::{Inbox, Job, Task, Tasks};
@@ -39,6 +39,9 @@ pub(super) struct Operator {
     guard: Guard<Host>,
     reporter: Arc<Reporter>,
     troubles: Troubles,
+    /// When the latest trial was reverted.
+    reverted_at: Option<Instant>,
+    /// When a revert, and a write of the ledger, may be tried again.
     revert_at: Instant,
     write_at: Instant,
 }
@@ -51,12 +54,12 @@ impl Operator {
     pub(super) fn start(
         invocation: Invocation,
         inbox: Inbox,
-        hands: Hands,
+        enforcer: Enforcer,
         reporter: Arc<Reporter>,
         confirm_within: Option<Duration>,
     ) -> Result<Option<Self>> {
         let disk = Disk::start(invocation.paths.state.clone());
-        let mut host = Host { invocation, inbox, disk, hands, has_started: false };
+        let mut host = Host { invocation, inbox, disk, enforcer, has_started: false };
         // With anything attached there may be a trial to revert, or a filter to take off.
         if host.is_attached() {
             host.inbox.urgency = Urgency::Stopping;
@@ -65,18 +68,19 @@ impl Operator {
         let ledger = open_store(&mut host, &mut troubles);
         let (ledger, opened) = ledger.map_or_else(|error| (Ledger::default(), Err(error)), |it| (it, Ok(())));
         let (guard, now) = (Guard::new(host, ledger), Instant::now());
-        let mut operator = Self { guard, reporter, troubles, revert_at: now, write_at: now };
+        let mut operator =
+            Self { guard, reporter, troubles, reverted_at: None, revert_at: now, write_at: now };
         let started = opened.and_then(|()| operator.guard.start(confirm_within));
         operator.catch_up();
         let host = &mut operator.guard.machine;
         if let Err(error) = started {
-            host.hands.filter().abandon();
+            host.enforcer.filter().abandon();
             let is_called_off =
                 !host.is_attached() && (host.inbox.has(Task::Stop) || host.inbox.has(Task::Detach));
             return if is_called_off { Ok(None) } else { Err(error) };
         }
         host.has_started = true;
-        host.hands.remarks.clear();
+        host.enforcer.remarks.clear();
         operator.post();
         Ok(Some(operator))
     }
@@ -86,10 +90,8 @@ impl Operator {
         self.tidy();
         loop {
             let job = self.guard.machine.inbox.next();
-            // First, so that a queue of tasks cannot put it off. But a rollback that was meant for the trial
-            // must find it, or it would undo the policy before.
-            let has_reverted =
-                job.as_ref().is_none_or(|job| job.task != Task::Rollback) && self.revert_if_overdue();
+            // First, so that a queue of tasks cannot put it off.
+            let has_reverted = self.revert_if_overdue();
             match job {
                 Some(job) if matches!(job.task, Task::Stop | Task::Detach) => return self.stop(job),
                 Some(job) => self.carry_out(job),
@@ -111,15 +113,25 @@ impl Operator {
         self.troubles.cannot_revert = self.guard.revert_if_overdue().err().map(|error| error.brief());
         if self.troubles.cannot_revert.is_some() {
             self.revert_at = Instant::now() + RETRY_REVERT;
+        } else {
+            self.reverted_at = Some(Instant::now());
         }
         self.post();
         self.troubles.cannot_revert.is_none()
     }
 
     fn carry_out(&mut self, job: Job) {
+        // Whoever asked before a revert did not know of it.
+        let is_outrun = self.reverted_at.is_some_and(|reverted_at| job.given_at < reverted_at);
+        let is_trial = self.guard.deadline().is_some();
         let result = match job.task {
+            Task::Reload(Reload::OnPurpose) if is_outrun => self.guard.reload(Reload::UnlessReverted),
             Task::Reload(reload) => self.guard.reload(reload),
             Task::Confirm => self.guard.confirm().inspect(|()| tracing::info!("the policy is confirmed")),
+            Task::Rollback if is_outrun && !is_trial => Ok(()),
+            Task::Rollback if is_trial => {
+                self.guard.rollback().inspect(|()| self.reverted_at = Some(Instant::now()))
+            }
             Task::Rollback => self.guard.rollback(),
             Task::Stop | Task::Detach => unreachable!("they end the work"),
         };
@@ -143,8 +155,7 @@ impl Operator {
 
     fn stop(mut self, job: Job) -> LastJob {
         let result = if job.task == Task::Detach {
-            let detached = self.guard.machine.hands.filter().detach();
-            detached.map_err(LoadError::from).inspect(|()| tracing::info!("detached"))
+            self.guard.machine.detach().inspect(|()| tracing::info!("detached"))
         } else {
             let prepared = self.guard.prepare_to_stop();
             prepared.inspect(|()| tracing::info!("stopping; the filter stays as it is until `inplay detach`"))
@@ -158,7 +169,8 @@ impl Operator {
             store.close();
             Ok(())
         });
-        for error in [closed, host.hands.close().map_err(LoadError::from)].into_iter().filter_map(Result::err)
+        for error in
+            [closed, host.enforcer.close().map_err(LoadError::from)].into_iter().filter_map(Result::err)
         {
             tracing::warn!("{}", printable(&error.brief()));
         }
@@ -168,7 +180,7 @@ impl Operator {
     /// What follows a change but need not delay its answer.
     fn tidy(&mut self) {
         self.guard.machine.inbox.urgency = Urgency::InTurn;
-        self.guard.machine.hands.tidy(self.guard.deadline().is_none());
+        self.guard.machine.enforcer.tidy(self.guard.deadline().is_none());
         self.catch_up();
         self.post();
         let host = &mut self.guard.machine;
@@ -187,7 +199,7 @@ impl Operator {
 
     fn change(&mut self) -> Change {
         let status = self.reporter.status();
-        let remarks = std::mem::take(&mut self.guard.machine.hands.remarks);
+        let remarks = std::mem::take(&mut self.guard.machine.enforcer.remarks);
         let warnings = [status.problems, status.warnings, remarks].concat();
         Change { policy: status.policy, unconfirmed: status.unconfirmed, warnings }
     }

@@ -39,7 +39,8 @@ impl Troubles {
     }
 
     pub(super) fn notice(&self, guard: &Guard<Host>) -> ServiceNotice {
-        let (in_force, last_good) = (guard.machine.hands.in_force.as_ref(), guard.notes().stand_in.is_some());
+        let (in_force, last_good) =
+            (guard.machine.enforcer.in_force.as_ref(), guard.notes().stand_in.is_some());
         let last_error = self.lists_refused.clone().or(self.reloads.last_error.clone());
         ServiceNotice {
             policy: in_force.map(|it| PolicyStatus { last_good, ..it.policy.clone() }),

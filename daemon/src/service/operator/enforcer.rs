@@ -24,7 +24,7 @@ use crate::service::metrics::Endpoint;
 const FIRST_USE_OF_STATE: &str = "flows were not recorded until now: a connection that is already open counts \
     as `new` until its next packet goes out; `flows.always = true` records them ahead of such a change";
 
-pub(in crate::service) struct Hands {
+pub(in crate::service) struct Enforcer {
     filter: Arc<SharedFilter>,
     socket: Arc<Socket>,
     metrics: Endpoint,
@@ -54,7 +54,7 @@ pub(super) struct InForce {
     pub warnings: Vec<String>,
 }
 
-impl Hands {
+impl Enforcer {
     pub(in crate::service) fn new(
         filter: Arc<SharedFilter>,
         socket: Arc<Socket>,
