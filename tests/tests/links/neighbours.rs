@@ -16,6 +16,7 @@ fn a_foreign_xdp_program_is_named_and_left_alone() {
     assert_mode(&daemon, "wan0", "tc", "the XDP program inplay_xdp (id");
     assert_says(site.reload(&daemon, "interfaces = ['wan0']\nmode = 'native'", 1), "does not evict");
     assert_eq!(wire.open(), [2]);
+    assert_says(site.reload(&daemon, "interfaces = ['wan0']\nmode = 'tc'", 0), "misses what it redirects");
 
     other.stop();
     assert_eq!(wire.open(), [2, 3]);

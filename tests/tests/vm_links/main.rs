@@ -5,6 +5,7 @@ mod clsact;
 mod flowtables;
 #[path = "../links/site.rs"]
 mod site;
+mod slices;
 mod stacks;
 mod tunnels;
 #[path = "../links/wire.rs"]

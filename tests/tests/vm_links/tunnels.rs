@@ -106,6 +106,38 @@ fn ip_in_ip_is_filtered_on_the_inner_packet() {
     tunnel("ip link add tun0 type ipip local 10.8.0.$own remote 10.8.0.$other", Rejects::Answered);
 }
 
+/// A bond takes the type of its first member.
+#[test]
+#[ignore = "needs the bonding and GRE drivers"]
+fn a_link_that_stops_being_ethernet_while_no_daemon_runs_stays_filtered() {
+    let (peer, gateway) = hosts();
+    gateway.ip("link add uplink type bond mode active-backup");
+    let mut daemon = Daemon::start(&gateway, &allowing(&[1]), &["--iface", "uplink"]);
+    assert_at_tc(&daemon, "on a bond");
+    daemon.kill();
+    for (host, own, other) in [(&peer, 1, 2), (&gateway, 2, 1)] {
+        host.address("eth0", &[&format!("10.8.0.{own}/24")]);
+        host.ip(&format!("link add tun0 type gre local 10.8.0.{own} remote 10.8.0.{other}"));
+    }
+    peer.sh("ip address add 10.9.0.1/24 dev tun0; ip link set tun0 up");
+    gateway
+        .sh("ip link set tun0 master uplink; ip address add 10.9.0.2/24 dev uplink; ip link set uplink up");
+    let (client, [open, closed]) =
+        (udp(&peer, "10.9.0.1:4000"), [1, 2].map(|port| udp(&gateway, &format!("10.9.0.2:{port}"))));
+    closed.set_nonblocking(true).unwrap();
+    let assert_filtered = || {
+        client.send_to(b"closed", "10.9.0.2:2").unwrap();
+        client.send_to(b"open", "10.9.0.2:1").unwrap();
+        assert_eq!(heard(&open), "open");
+        assert!(closed.recv(&mut [0]).is_err());
+    };
+    assert_filtered();
+    daemon.restart();
+    assert_at_tc(&daemon, "no Ethernet header");
+    assert_filtered();
+    assert_eq!(daemon.packets("port 1"), 2);
+}
+
 #[test]
 #[ignore = "needs the WireGuard driver and `wg`"]
 fn wireguard_is_filtered_inside_the_tunnel() {

@@ -15,6 +15,7 @@ use super::attachment::{Attachment, QDISC, Site};
 use super::clsact;
 use super::device::{Device, Topology};
 use super::slice::Slice;
+use crate::dataplane::pins;
 use crate::kernel::bpf::{AttachPoint, IfIndex, Program, ProgramId};
 use crate::support;
 
@@ -156,13 +157,13 @@ impl Attachments {
         let filters = self.by_site.iter().filter(|(_, attachment)| !attachment.is_link());
         let used: BTreeSet<IfIndex> = filters.map(|(site, _)| site.interface).collect();
         let mut unused = Vec::new();
-        for entry in fs::read_dir(&self.directory)? {
-            let entry = entry?;
-            if let Some((interface, QDISC)) = entry.file_name().to_string_lossy().split_once('-')
+        for record in pins::entries(&self.directory)? {
+            if let Some((interface, QDISC)) =
+                record.file_name().unwrap_or_default().to_string_lossy().split_once('-')
                 && let Ok(interface) = interface.parse().map(IfIndex)
                 && !used.contains(&interface)
             {
-                unused.push((interface, entry.path()));
+                unused.push((interface, record.clone()));
             }
         }
         Ok(unused)

@@ -81,6 +81,10 @@ pub(super) fn plan(device: &Device, mode: Mode, needs: Needs, around: &Circumsta
              or on Linux 6.1 runs an XDP program"
         ));
     }
+    if let (Mode::Tc, Some(program)) = (mode, &around.foreign_xdp) {
+        plan.warning =
+            Some(format!("on {name}, {program} runs before the filter, which misses what it redirects"));
+    }
     plan
 }
 
