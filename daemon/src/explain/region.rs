@@ -1,4 +1,7 @@
 //! Writes a set of packets as the clauses of a rule.
+//!
+//! Where a region has just the values of a clause that the author wrote, such as `from @office`, that clause
+//! is quoted. Otherwise the values are spelt out, or their complement if that is shorter.
 
 use std::sync::Arc;
 

@@ -103,6 +103,8 @@ impl<'a> View<'a> {
                 if probes < PROBES {
                     blockers.extend(self.blockers(&part, &more, effort)?);
                     known.extend(more);
+                } else if let Some(packet) = self.far_corner(&part, end, &blocking, effort)? {
+                    return Ok(Outcome::Escapes(packet));
                 } else {
                     let all = self.meeting(region, 0..end, (Sieve::ALL, &blocking), effort);
                     known = all.map(|blocker| Ok(blocker?.rule)).collect::<Result<_, _>>()?;
@@ -113,6 +115,20 @@ impl<'a> View<'a> {
         cover.sort_unstable();
         cover.dedup();
         Ok(Outcome::Covered(cover))
+    }
+
+    /// The highest packet of `region`, if it escapes. A sweep starts from the lowest, and so do runs of rules
+    /// for consecutive addresses or ports.
+    fn far_corner(
+        &self,
+        region: &[Set],
+        end: usize,
+        blocking: impl Fn(usize) -> bool,
+        effort: &Effort,
+    ) -> Result<Option<Packet>, Exhausted> {
+        let packet: Packet = region.iter().map(|set| hull(set).high).collect();
+        let blocker = self.matching(&packet, 0..end, blocking, effort).next().transpose()?;
+        Ok(blocker.is_none().then_some(packet))
     }
 
     /// A [`sweep`] that does not walk along a list for each rule that asks.

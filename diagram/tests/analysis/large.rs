@@ -75,10 +75,11 @@ fn a_rule_that_meets_thousands_does_not_pay_for_each() {
     let client =
         |at: usize| (ACCEPT, vec![(1, point(at as u128 * 5 + 1)), (0, point(at as u128 / 2 * 7 + 2))]);
     let all = |rule: fn(usize) -> _| (0..EACH).map(rule);
-    let shapes: [(Vec<_>, usize); 5] = [
+    let shapes: [(Vec<_>, usize); 6] = [
         (all(ban).chain(all(service)).collect(), 2 * EACH),
         (all(service).chain(all(ban)).collect(), EACH),
         ((0..EACH).flat_map(|at| [ban(at), service(at)]).collect(), 2 * EACH),
+        ((0..EACH).map(|at| (DROP, vec![(0, point(at as u128))])).chain(all(service)).collect(), 2 * EACH),
         (all(ban).chain(all(client)).collect(), EACH),
         (all(ban).chain((0..EACH).map(|at| (DROP, service(at).1))).collect(), 0),
     ];
