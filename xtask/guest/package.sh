@@ -39,8 +39,10 @@ allow() {
         >/etc/inplay/policy.rules
 }
 
+healthy() { inplay status >/tmp/status || fail "$(cat /tmp/status)"; }
 counted() { inplay stats | awk '$NF == "door" { print $1 }'; }
-main_pid() { systemctl show --value --property=MainPID inplay; }
+unit() { systemctl show --value "--property=$1" inplay; }
+main_pid() { unit MainPID; }
 
 eventually() {
     for _ in $(seq 120); do
@@ -65,7 +67,7 @@ unheard_during() {
 
 step_install() {
     wire_up
-    dpkg --install /payload/old.deb >/dev/null
+    dpkg --install /payload/today.deb >/dev/null
     systemctl is-enabled inplay
     systemctl is-active inplay
     test -f /usr/share/man/man8/inplay-reload.8.gz
@@ -73,6 +75,7 @@ step_install() {
     systemd-analyze verify --man=no inplay.service
     systemd-analyze security --threshold=30 inplay.service >/tmp/exposure
     tail -n 1 /tmp/exposure
+    [ "$(stat -c %a /var/lib/inplay)" = 700 ] || fail "others may read the stored policies"
     open 80
 }
 
@@ -81,7 +84,7 @@ step_start() {
         -e 's/^\[metrics\]/&\nlisten = "127.0.0.1:9464"/' \
         -e 's/^\[control\]/&\ngroup = "adm"/' /etc/inplay/inplay.toml
     systemctl restart inplay
-    inplay status
+    healthy
     open 22
     shut 80
     ping -q -c 1 -W 60 192.0.2.2
@@ -121,6 +124,37 @@ step_bad_reload() {
     systemctl reload inplay
 }
 
+step_lists_that_only_root_can_read() {
+    for directory in /home/alice /root /srv/lists /tmp/lists; do
+        install -d -m 700 -o nobody $directory
+        echo 81 >$directory/ports
+        chown nobody $directory/ports
+        chmod 600 $directory/ports
+        allow 80
+        printf 'set more = file "%s/ports"\naccept proto tcp dport @more\n' $directory >>/etc/inplay/policy.rules
+        inplay check /etc/inplay/policy.rules >/dev/null
+        systemctl reload inplay || fail "the unit cannot read $directory/ports"
+        open 81
+    done
+    allow 80
+    systemctl reload inplay
+}
+
+step_a_reverted_policy_stays_out() {
+    allow 81
+    inplay reload --confirm-within 1h >/dev/null 2>&1
+    open 81
+    inplay rollback >/dev/null 2>&1
+    if systemctl reload inplay; then fail "a job reloaded it"; fi
+    systemctl kill --signal=HUP inplay
+    shut 81
+    systemctl restart inplay
+    shut 81
+    allow 80
+    systemctl reload inplay
+    healthy
+}
+
 step_restart() {
     packets=$(counted)
     [ "$packets" -gt 0 ]
@@ -152,6 +186,52 @@ step_watchdog() {
     open 80
 }
 
+step_read_only_disk() {
+    mount -t tmpfs -o ro empty /var/lib
+    allow 81
+    systemctl restart inplay
+    inplay status | grep 'could not be recorded'
+    open 81
+    shut 80
+    systemctl stop inplay
+    umount /var/lib
+    allow 80
+    systemctl start inplay
+    healthy
+    open 80
+}
+
+restarted_often() { [ "$(unit NRestarts)" -ge 6 ]; }
+
+# Each start of the unit fails for as long as the other daemon runs.
+step_beside_a_daemon_started_by_hand() {
+    systemctl stop inplay
+    inplay run --config /etc/inplay/inplay.toml --keep 2>/dev/null &
+    by_hand=$!
+    eventually inplay status
+    if systemctl start inplay; then fail "two daemons run"; fi
+    eventually restarted_often
+    [ "$(unit StartLimitIntervalUSec)" = 0 ] || fail "a faster machine would give up restarting"
+    systemctl stop inplay
+    inplay status | grep "pid $by_hand," || fail "the unit took the socket away"
+    if systemctl start inplay; then fail "two daemons run"; fi
+    kill $by_hand
+    wait $by_hand
+    eventually systemctl is-active inplay
+    healthy
+    open 80
+    shut 22
+}
+
+step_a_thousand_interfaces() {
+    seq -f 'link add many%g group 7 type dummy' 999 | ip -batch -
+    sed -i 's/^interfaces = .*/interfaces = ["eth0", "many*"]/' /etc/inplay/inplay.toml
+    systemctl restart inplay
+    healthy
+    [ "$(grep -c '^interface .*records flows' /tmp/status)" = 1000 ] || fail "not all are filtered"
+    sed -i 's/^interfaces = .*/interfaces = ["eth0"]/' /etc/inplay/inplay.toml
+}
+
 step_reboot() {
     touch /run/reboot-wanted
 }
@@ -164,7 +244,7 @@ step_filtered_before_the_network() {
     systemctl is-active network-pre.target
     [ "$(since inplay)" -le "$(since network-pre.target)" ] || fail "the network was not kept waiting"
     if journalctl --boot | grep 'ordering cycle'; then fail "the unit is in an ordering cycle"; fi
-    inplay status
+    healthy
     wire_up
     open 80
     shut 22
@@ -178,22 +258,61 @@ step_reboot_with_a_broken_policy() {
 step_last_good_policy() {
     systemd-run --quiet --wait --property=After=network-pre.target true
     systemctl is-active inplay
-    if inplay status; then fail "status hides that the files are broken"; fi
+    if inplay status >/dev/null; then fail "status hides that the files are broken"; fi
     wire_up
     open 80
     shut 22
     allow 80
     systemctl reload inplay
-    inplay status
+    healthy
+}
+
+step_reboot_with_nothing_to_load() {
+    systemctl stop inplay
+    rm -r /var/lib/inplay
+    echo 'acept proto tcp dport 22' >>/etc/inplay/policy.rules
+    touch /run/reboot-wanted
+}
+
+step_a_start_that_always_fails_lets_the_machine_boot() {
+    systemd-run --quiet --wait --property=After=network-pre.target true
+    systemctl is-active multi-user.target
+    if systemctl is-active inplay; then fail "it started without a policy"; fi
+    wire_up
+    allow 80
+    eventually systemctl is-active inplay
+    open 80
+    shut 22
+}
+
+upgrade_to() {
+    pid=$(main_pid) packets=$(counted)
+    unheard_during sh -c "dpkg --force-confold --install /payload/$1.deb >/dev/null"
+    [ "$(main_pid)" != "$pid" ] || fail "the old daemon is still running"
+    healthy
+    [ "$(counted)" = "$packets" ] || fail "the counter went from $packets to $(counted)"
+    open 80
+    shut 22
 }
 
 step_upgrade() {
-    pid=$(main_pid) packets=$(counted)
-    unheard_during sh -c 'dpkg --install /payload/new.deb >/dev/null'
-    [ "$(main_pid)" != "$pid" ] || fail "the old daemon is still running"
-    inplay status
-    [ "$(counted)" = "$packets" ] || fail "the counter went from $packets to $(counted)"
-    open 80
+    upgrade_to next
+}
+
+step_an_upgrade_leaves_a_detached_filter_off() {
+    inplay detach
+    dpkg --install /payload/next.deb >/dev/null
+    if systemctl is-active inplay; then fail "the upgrade started the daemon"; fi
+    open 22
+    systemctl start inplay
+    shut 22
+}
+
+step_remove_and_install_again() {
+    dpkg --remove inplay >/dev/null
+    open 22
+    dpkg --install /payload/next.deb >/dev/null
+    healthy
     shut 22
 }
 
@@ -208,4 +327,13 @@ step_remove() {
     test ! -e /etc/inplay
     test ! -e /var/lib/inplay
     test ! -L /etc/systemd/system/multi-user.target.wants/inplay.service
+}
+
+step_upgrade_from_the_last_release() {
+    dpkg --install /payload/release.deb >/dev/null
+    sed -i 's/^interfaces = .*/interfaces = ["eth0"]/' /etc/inplay/inplay.toml
+    allow 80
+    systemctl restart inplay
+    open 80
+    upgrade_to today
 }

@@ -76,6 +76,14 @@ pub fn build(profile: Profile, binaries: &[&str]) -> Result<PathBuf> {
     Ok(built.first().and_then(|binary| binary.path.parent()).context("cargo built nothing")?.into())
 }
 
+/// The `inplay` that was given, or else a fresh build.
+pub fn given_or_built(given: Option<PathBuf>, profile: Profile) -> Result<PathBuf> {
+    match given {
+        Some(path) => path.canonicalize().with_context(|| format!("cannot find {}", path.display())),
+        None => Ok(build(profile, &["inplay"])?.join("inplay")),
+    }
+}
+
 /// Builds a binary of another `checkout`, into the directory `target` there.
 pub fn build_elsewhere(checkout: &Path, profile: Profile, binary: &str) -> Result<()> {
     let mut cargo = cargo("build");

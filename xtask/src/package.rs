@@ -41,32 +41,24 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let binary = release_binary(self.binary)?;
+        let binary = cargo::given_or_built(self.binary, Profile::Release)?;
         let output = match self.output {
             Some(output) => output,
             None => cargo::target_directory()?.join("debian"),
         };
-        println!("{}", build(&binary, VERSION, &output)?.display());
+        println!("{}", build(host::workspace(), &binary, VERSION, &output)?.display());
         Ok(())
     }
 }
 
-/// The binary that was given, or else a fresh release build.
-pub fn release_binary(given: Option<PathBuf>) -> Result<PathBuf> {
-    match given {
-        Some(path) => path.canonicalize().with_context(|| format!("cannot find {}", path.display())),
-        None => Ok(cargo::build(Profile::Release, &["inplay"])?.join("inplay")),
-    }
-}
-
-/// Packs `binary` and the checkout's files, and returns the package's path.
-pub fn build(binary: &Path, version: &str, output: &Path) -> Result<PathBuf> {
+/// Packs `binary` and the files of `checkout`, and returns the package's path.
+pub fn build(checkout: &Path, binary: &Path, version: &str, output: &Path) -> Result<PathBuf> {
     host::install(&[tool("dpkg-dev", "dpkg-shlibdeps"), tool("binutils", "strip")])?;
     let scratch = tempfile::tempdir()?;
     // dpkg-shlibdeps and dpkg-gencontrol work in a source package's layout.
     let tree = scratch.path().join("debian/inplay");
-    stage(binary, &tree)?;
-    let source = host::workspace().join("packaging/debian");
+    stage(checkout, binary, &tree)?;
+    let source = checkout.join("packaging/debian");
     fs::copy(source.join("control"), scratch.path().join("debian/control"))?;
     fs::write(scratch.path().join("debian/changelog"), changelog(version)?)?;
     let in_scratch = |program| {
@@ -98,8 +90,7 @@ pub fn build(binary: &Path, version: &str, output: &Path) -> Result<PathBuf> {
     Ok(package)
 }
 
-fn stage(binary: &Path, tree: &Path) -> Result<()> {
-    let checkout = host::workspace();
+fn stage(checkout: &Path, binary: &Path, tree: &Path) -> Result<()> {
     Command::new("install").args(["-D", "--strip"]).arg(binary).arg(tree.join("usr/bin/inplay")).run()?;
     for (from, to, mode) in FILES {
         Command::new("install").args(["-D", "-m", mode]).arg(checkout.join(from)).arg(tree.join(to)).run()?;

@@ -44,7 +44,8 @@ pub fn environment(profile: Profile) -> Option<(&'static str, PathBuf)> {
     Some((VARIABLE, binary.ok()?))
 }
 
-fn check_out(directory: &Path) -> Result<()> {
+/// Puts the release's sources in `directory`.
+pub fn check_out(directory: &Path) -> Result<()> {
     let archive = directory.join("source.tar");
     let mut git = Command::new("git");
     git.current_dir(host::workspace()).args(["archive", "--output"]).arg(&archive).arg(COMMIT);

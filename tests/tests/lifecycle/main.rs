@@ -72,9 +72,10 @@ impl Site {
 
 const SETTINGS: &str = "policy = 'policy.rules'\ninterfaces = ['wan0']\n";
 
-/// `usual`, or fewer on a machine that is so slow that it was given more patience.
+/// `usual`, or `INPLAY_TEST_ROUNDS` if that is fewer.
 fn turns(usual: usize) -> usize {
-    if std::env::var_os("INPLAY_TEST_PATIENCE").is_some() { 4 } else { usual }
+    let most = std::env::var("INPLAY_TEST_ROUNDS").map(|text| text.parse().expect("a number of rounds"));
+    most.unwrap_or(usual).min(usual)
 }
 
 fn unit_setting(key: &str) -> &'static str {

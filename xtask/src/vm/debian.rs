@@ -9,8 +9,9 @@ use anyhow::Result;
 use super::kernel::Kernel;
 use super::qemu::Guest;
 use super::steps::Steps;
+use crate::cargo::Profile;
 use crate::host::{self, Run, tool};
-use crate::package;
+use crate::{package, released};
 
 const RECIPE: &str = include_str!("../../guest/make-root.sh");
 
@@ -39,8 +40,16 @@ pub fn guest(kernel: &Kernel, cache: &Path, scratch: &Path, binary: &Path) -> Re
 
 fn steps(payload: PathBuf, binary: &Path) -> Result<Steps> {
     let mut steps = Steps::new(payload)?;
-    for (name, version) in [("old", package::VERSION), ("new", &format!("{}+next", package::VERSION))] {
-        let built = package::build(binary, version, steps.payload())?;
+    let (sources, release) = (tempfile::tempdir()?, released::binary(Profile::Dev)?);
+    released::check_out(sources.path())?;
+    // Each has a higher version than the one before.
+    for (name, checkout, binary, suffix) in [
+        ("release", sources.path(), &*release, "~release"),
+        ("today", host::workspace(), binary, ""),
+        ("next", host::workspace(), binary, "+next"),
+    ] {
+        let version = format!("{}{suffix}", package::VERSION);
+        let built = package::build(checkout, binary, &version, steps.payload())?;
         fs::rename(built, steps.payload().join(format!("{name}.deb")))?;
     }
     let script = fs::read_to_string(steps.payload().join("guest/package.sh"))?;

@@ -13,18 +13,25 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::ValueEnum;
 use kernel::Kernel;
 use qemu::Guest;
 use sha2::{Digest, Sha256};
-use small::Binary;
+use small::{Binary, Test};
 
-use crate::cargo::{self, Profile};
+use crate::cargo::{self, Executable, Profile};
 use crate::host::{self, tool};
 use crate::released;
 
 const UPGRADE_TEST: &str = "upgrade";
+
+/// Tests that a part leaves out, as the kernel's version plays no role in them: a binary, and filters.
+const LEFT_OUT: &[(&str, &[&str])] = &[
+    ("gateway", &["examples::"]),
+    ("lifecycle", &["guard::", "lists::", "stalls::", "unasked::"]),
+    (UPGRADE_TEST, &["history::"]),
+];
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 enum Part {
@@ -70,16 +77,18 @@ impl Args {
         if self.parts.is_empty() && self.tests.is_empty() {
             self.parts = Part::value_variants().into();
         }
-        self.tests.extend(self.parts.iter().flat_map(|part| part.tests()).map(|name| name.to_string()));
+        let of_parts = self.parts.iter().flat_map(|part| part.tests()).map(|name| name.to_string());
+        let tests: Vec<_> = of_parts.chain(self.tests.clone()).collect();
         host::install(&[tool("qemu-system-x86", "qemu-system-x86_64")])?;
         let cache = cargo::target_directory()?.join("vm");
         fs::create_dir_all(&cache)?;
-        let (kernel, binary) = (Kernel::fetch(&cache)?, self.binary()?);
+        let kernel = Kernel::fetch(&cache)?;
+        let binary = cargo::given_or_built(self.binary.take(), Profile::Dev)?;
 
         let mut failed = Vec::new();
-        if !self.tests.is_empty() {
+        if !tests.is_empty() {
             let scratch = tempfile::tempdir_in(&cache)?;
-            let guest = self.test_guest(&kernel, scratch.path(), &binary)?;
+            let guest = self.test_guest(&kernel, scratch.path(), &binary, &tests)?;
             failed.extend(self.boot(&guest, &kernel, &cache.join("tests.log"))?);
         }
         if self.parts.contains(&Part::Package) {
@@ -91,20 +100,23 @@ impl Args {
         Ok(())
     }
 
-    fn binary(&self) -> Result<PathBuf> {
-        match &self.binary {
-            Some(path) => path.canonicalize().with_context(|| format!("cannot find {}", path.display())),
-            None => Ok(cargo::build(Profile::Dev, &["inplay"])?.join("inplay")),
-        }
-    }
-
-    fn test_guest(&self, kernel: &Kernel, scratch: &Path, binary: &Path) -> Result<Guest> {
-        let tests = cargo::build_tests(&self.tests)?;
+    fn test_guest(&self, kernel: &Kernel, scratch: &Path, binary: &Path, names: &[String]) -> Result<Guest> {
+        let with_args = |executable: Executable| Test { args: self.args_of(&executable.name), executable };
+        let mut tests: Vec<_> = cargo::build_tests(names)?.into_iter().map(with_args).collect();
+        tests.sort_by_key(|test| names.iter().position(|name| *name == test.executable.name));
         let mut binaries = vec![Binary { variable: "INPLAY_BIN", path: binary.into() }];
-        if self.tests.iter().any(|name| name == UPGRADE_TEST) {
+        if names.iter().any(|name| name == UPGRADE_TEST) {
             binaries.push(Binary { variable: released::VARIABLE, path: released::binary(Profile::Dev)? });
         }
-        small::guest(kernel, scratch, &binaries, &tests, &self.test_args)
+        small::guest(kernel, scratch, &binaries, &tests)
+    }
+
+    /// A test binary that was asked for by name runs whole.
+    fn args_of(&self, test: &str) -> Vec<String> {
+        let is_whole = self.tests.iter().any(|name| name == test);
+        let left_out = LEFT_OUT.iter().filter(|(name, _)| *name == test && !is_whole);
+        let skips = left_out.flat_map(|(_, filters)| *filters).map(|filter| format!("--skip={filter}"));
+        skips.chain(self.test_args.clone()).collect()
     }
 
     /// Returns the steps that failed.

@@ -19,7 +19,9 @@ use crate::host::{self, Run, Tool, tool};
 
 /// Beside [`host::GATEWAY_TOOLS`]: the programs that busybox lacks, or has with fewer options.
 const PROGRAMS: &[Tool] = &[
+    tool("coreutils", "env"),
     tool("coreutils", "ls"),
+    tool("coreutils", "true"),
     tool("dash", "sh"),
     tool("dnsmasq-base", "dnsmasq"),
     tool("iproute2", "bridge"),
@@ -43,7 +45,7 @@ const FILES: &[(&str, &str)] = &[
 ];
 
 /// What the tests are told in the guest. Emulation makes everything ten to twenty times slower.
-const ENVIRONMENT: &str = "INPLAY_TEST_PATIENCE=120";
+const ENVIRONMENT: &str = "INPLAY_TEST_PATIENCE=120 INPLAY_TEST_ROUNDS=4";
 
 /// Starts the names of test binaries whose `#[ignore]` means "in the guest only".
 const FOR_THE_GUEST: &str = "vm_";
@@ -54,14 +56,13 @@ pub struct Binary {
     pub path: PathBuf,
 }
 
-/// Makes, in `scratch`, a guest that runs each of `tests` with `args`.
-pub fn guest(
-    kernel: &Kernel,
-    scratch: &Path,
-    binaries: &[Binary],
-    tests: &[Executable],
-    args: &[String],
-) -> Result<Guest> {
+pub struct Test {
+    pub executable: Executable,
+    pub args: Vec<String>,
+}
+
+/// Makes, in `scratch`, a guest that runs each of `tests`.
+pub fn guest(kernel: &Kernel, scratch: &Path, binaries: &[Binary], tests: &[Test]) -> Result<Guest> {
     let mut root = Root::new(scratch.join("root"))?;
     let mut steps = Steps::new(root.tree.join("payload"))?;
     let mut environment = ENVIRONMENT.to_owned();
@@ -69,8 +70,8 @@ pub fn guest(
         root.add_program(path, &format!("payload/{variable}/inplay"))?;
         environment += &format!(" {variable}=/payload/{variable}/inplay");
     }
-    let args = args.iter().map(|arg| quoted(arg)).collect::<Vec<_>>().join(" ");
-    for Executable { name, path, package, .. } in tests {
+    for Test { executable: Executable { name, path, package, .. }, args } in tests {
+        let args = args.iter().map(|arg| quoted(arg)).collect::<Vec<_>>().join(" ");
         root.add_program(path, &format!("payload/tests/{name}"))?;
         let directory = quoted(package.to_str().context("the checkout's path is not UTF-8")?);
         let ignored = if name.starts_with(FOR_THE_GUEST) { "--include-ignored" } else { "" };
@@ -101,9 +102,6 @@ impl Root {
         }
         for (link, target) in [("bin", "usr/bin"), ("sbin", "usr/bin"), ("usr/sbin", "bin")] {
             symlink(target, root.tree.join(link))?;
-        }
-        for applet in ["env", "true", "false"] {
-            symlink("/busybox/busybox", root.tree.join("usr/bin").join(applet))?;
         }
         for (path, text) in FILES {
             fs::write(root.place(path)?, text)?;
