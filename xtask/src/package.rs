@@ -29,6 +29,13 @@ const FILES: &[(&str, &str, &str)] = &[
 const DIRECTORIES: &[(&str, &str)] =
     &[("docs", "usr/share/doc/inplay/docs"), ("config/examples", "usr/share/doc/inplay/examples")];
 
+#[derive(Clone, Copy)]
+pub enum Compression {
+    Xz,
+    /// For an emulated machine, which takes longer to unpack a package than to try it.
+    None,
+}
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Package this `inplay` instead of building one
@@ -46,13 +53,19 @@ impl Args {
             Some(output) => output,
             None => cargo::target_directory()?.join("debian"),
         };
-        println!("{}", build(host::workspace(), &binary, VERSION, &output)?.display());
+        println!("{}", build(host::workspace(), &binary, VERSION, Compression::Xz, &output)?.display());
         Ok(())
     }
 }
 
 /// Packs `binary` and the files of `checkout`, and returns the package's path.
-pub fn build(checkout: &Path, binary: &Path, version: &str, output: &Path) -> Result<PathBuf> {
+pub fn build(
+    checkout: &Path,
+    binary: &Path,
+    version: &str,
+    compression: Compression,
+    output: &Path,
+) -> Result<PathBuf> {
     host::install(&[tool("dpkg-dev", "dpkg-shlibdeps"), tool("binutils", "strip")])?;
     let scratch = tempfile::tempdir()?;
     // dpkg-shlibdeps and dpkg-gencontrol work in a source package's layout.
@@ -82,8 +95,12 @@ pub fn build(checkout: &Path, binary: &Path, version: &str, output: &Path) -> Re
     let architecture = Command::new("dpkg").arg("--print-architecture").read()?;
     fs::create_dir_all(output).with_context(|| format!("cannot make {}", output.display()))?;
     let package = output.join(format!("inplay_{version}_{}.deb", architecture.trim()));
+    let compression = match compression {
+        Compression::Xz => "-z1",
+        Compression::None => "-Znone",
+    };
     Command::new("dpkg-deb")
-        .args(["--root-owner-group", "-z1", "--build"])
+        .args(["--root-owner-group", compression, "--build"])
         .arg(&tree)
         .arg(&package)
         .read()?;

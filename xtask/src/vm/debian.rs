@@ -49,7 +49,7 @@ fn steps(payload: PathBuf, binary: &Path) -> Result<Steps> {
         ("next", host::workspace(), binary, "+next"),
     ] {
         let version = format!("{}{suffix}", package::VERSION);
-        let built = package::build(checkout, binary, &version, steps.payload())?;
+        let built = package::build(checkout, binary, &version, package::Compression::None, steps.payload())?;
         fs::rename(built, steps.payload().join(format!("{name}.deb")))?;
     }
     let script = fs::read_to_string(steps.payload().join("guest/package.sh"))?;
