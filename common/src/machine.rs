@@ -22,6 +22,21 @@ pub fn opaque(value: u64) -> u64 {
     value
 }
 
+/// Like [`opaque`], and the compiler also carries no value from memory across it, in either direction.
+///
+/// Loading a word again is cheaper than the spill that keeping it would cause.
+#[inline(always)]
+pub fn in_turn(value: u64) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    let value = {
+        let mut value = value;
+        // SAFETY: there is no instruction.
+        unsafe { asm!("/* {0} */", inout(reg) value, options(nostack)) };
+        value
+    };
+    value
+}
+
 /// `len` if it is from one to `max`, checked in a way that the verifier can follow.
 #[inline(always)]
 pub fn bounded(len: u32, max: usize) -> Option<usize> {
@@ -80,6 +95,21 @@ impl Word {
         };
         #[cfg(not(target_arch = "bpf"))]
         self.0.store(value, Ordering::Relaxed);
+    }
+
+    /// Stores one byte, counted from the lowest, and leaves the others to their own writers.
+    #[inline(always)]
+    pub fn set_byte(&self, index: u64, value: u8) {
+        #[cfg(target_arch = "bpf")]
+        // SAFETY: a byte of the word that is borrowed. The programs are little-endian.
+        unsafe {
+            self.0.as_ptr().cast::<u8>().add((opaque(index) % 8) as usize).write_volatile(value)
+        };
+        #[cfg(not(target_arch = "bpf"))]
+        self.0.update(Ordering::SeqCst, Ordering::Relaxed, |word| {
+            let shift = index % 8 * 8;
+            word & !(0xff << shift) | u64::from(value) << shift
+        });
     }
 
     /// Stores `new` if the word holds `old`, and says whether it did. Success is a full barrier.

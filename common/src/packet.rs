@@ -275,11 +275,16 @@ impl Packet {
     /// Whether this is an ICMP message that reports on a packet which it quotes, other than a redirect.
     #[inline(always)]
     pub fn is_icmp_error(&self) -> bool {
-        self.transport() == Transport::Icmp
-            && match self.family {
-                Family::V4 => matches!(self.icmp_type, 3 | 4 | 11 | 12),
-                Family::V6 => self.icmp_type < 128,
-            }
+        self.transport() == Transport::Icmp && is_error_type(self.family, self.icmp_type)
+    }
+}
+
+/// Whether ICMP messages of this type are [errors](Packet::is_icmp_error).
+#[inline(always)]
+pub const fn is_error_type(family: Family, icmp_type: u8) -> bool {
+    match family {
+        Family::V4 => matches!(icmp_type, 3 | 4 | 11 | 12),
+        Family::V6 => icmp_type < 128,
     }
 }
 

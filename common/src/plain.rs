@@ -6,6 +6,7 @@
 use core::marker::PhantomData;
 
 use crate::field::{Family, Field, FieldSet, NO_MAC, State};
+use crate::flow::Segment;
 use crate::frame::{self, ETHERNET_LEN, IPV4_LEN, IPV6_LEN};
 use crate::key::Key;
 use crate::packet::{self, Address, Fields, Packet, Transport};
@@ -43,6 +44,16 @@ impl<'a> Window<'a> {
     pub fn u16(self, offset: u32) -> Option<u16> {
         // SAFETY: the bytes were just checked.
         self.holds(offset + 2).then(|| u16::from_be(unsafe { self.load(offset) }))
+    }
+
+    /// The window without its first `offset` bytes, which it must have.
+    #[inline(always)]
+    pub fn after(self, offset: u32) -> Self {
+        let start = self.start.wrapping_add(offset as usize);
+        // The verifier follows the bounds of this one sum, and not of others that the compiler derives.
+        #[cfg(target_arch = "bpf")]
+        let start = crate::machine::opaque(start as u64) as *const u8;
+        Self { start, ..self }
     }
 
     #[inline(always)]
@@ -147,10 +158,92 @@ impl<'a> Plain<'a> {
         }
     }
 
+    /// A packet that was found to be plain, in a window that starts with its IP header. It has no VLAN, and
+    /// only its [segment](Self::segment) tells its TCP flags.
+    #[inline(always)]
+    pub fn again(window: Window<'a>, family: Family) -> Option<Self> {
+        let mut plain = Self { window, family, ip_offset: 0, vlan: 0, length: 0, tcp_control: [0; 2] };
+        if !window.holds(plain.transport_offset() + LEAST_TRANSPORT) {
+            return None;
+        }
+        plain.length = match family {
+            Family::V4 => u16::from_be(plain.ip(2)).into(),
+            Family::V6 => IPV6_LEN + u32::from(u16::from_be(plain.ip(4))),
+        };
+        Some(plain)
+    }
+
+    #[inline(always)]
+    pub fn ip_offset(&self) -> u32 {
+        self.ip_offset
+    }
+
+    #[inline(always)]
+    pub fn vlan(&self) -> u16 {
+        self.vlan
+    }
+
     /// The length of the IP packet.
     #[inline(always)]
     pub fn length(&self) -> u32 {
         self.length
+    }
+
+    #[inline(always)]
+    pub fn family(&self) -> Family {
+        self.family
+    }
+
+    #[inline(always)]
+    pub fn protocol(&self) -> u8 {
+        self.get(Field::Protocol) as u8
+    }
+
+    /// The first byte of the transport header.
+    #[inline(always)]
+    pub fn icmp_type(&self) -> u8 {
+        self.transport(0)
+    }
+
+    /// The first eight bytes of the transport header, the first one lowest.
+    #[inline(always)]
+    pub fn transport_start(&self) -> u64 {
+        u64::from_le(self.transport(0))
+    }
+
+    /// Four bytes of the source or else the destination, as they lie, counted from the last four.
+    #[inline(always)]
+    pub(crate) fn address_word(&self, field: Field, at: u32) -> u32 {
+        match (self.family, field) {
+            (Family::V4, Field::Source) => self.ip(12),
+            (Family::V4, _) => self.ip(16),
+            (Family::V6, Field::Source) => self.ip(20 - at % 4 * 4),
+            (Family::V6, _) => self.ip(36 - at % 4 * 4),
+        }
+    }
+
+    /// The bytes after the IP header.
+    #[inline(always)]
+    pub fn transport_len(&self) -> u32 {
+        self.length.wrapping_sub(self.transport_offset() - self.ip_offset)
+    }
+
+    #[inline(always)]
+    pub fn segment(&self) -> Segment {
+        let (at, protocol) = (self.transport_offset(), self.protocol().into());
+        if protocol != packet::protocol::TCP.into() || !self.window.holds(at + 14) {
+            return Segment { protocol, ..Segment::default() };
+        }
+        // SAFETY: the bytes were just checked.
+        let (acknowledgement, data_offset, flags): (u32, u8, u8) =
+            unsafe { (self.window.load(at + 8), self.window.load(at + 12), self.window.load(at + 13)) };
+        Segment {
+            sequence: u32::from_be(self.transport(4)),
+            acknowledgement: u32::from_be(acknowledgement),
+            payload: self.transport_len().wrapping_sub(u32::from(data_offset >> 4) * 4),
+            flags: flags.into(),
+            protocol,
+        }
     }
 
     /// Like [`Packet::pack`], except that transport fields which the protocol lacks hold whatever bytes

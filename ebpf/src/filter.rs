@@ -1,8 +1,8 @@
 //! Judges an arriving frame.
 //!
-//! The entry point handles a plain packet whose rule only accepts or drops, without a call unless it needs
-//! the state. All else goes on to [`conclude`]. Calls are dear where returns are hardened against
-//! speculation.
+//! The entry point handles a plain packet whose rule only accepts or drops, without a call unless it may
+//! be of a known flow. All else goes on to [`conclude`]. Calls are dear where returns are hardened against
+//! speculation. Either way the state is found first, and the table is walked once.
 
 use inplay_common::counters::{Count, DropReason, Event, Fate};
 use inplay_common::decision::{Action, Decision};
@@ -15,6 +15,7 @@ use inplay_common::packet::Packet;
 use inplay_common::plain::Plain;
 use inplay_common::table::Leaf;
 
+use crate::flows::{self, Probe};
 use crate::hook::Hook;
 use crate::tally::Tally;
 use crate::{linked, modifiers, read, walk};
@@ -47,14 +48,16 @@ pub fn filter<H: Hook>(hook: H) -> i32 {
 fn decide_plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
     let ifindex = hook.ifindex();
     let slot = LinkSlot::home(ifindex);
-    let device = linked::shared().links[slot.0 as usize].device();
+    let entry = &linked::shared().links[slot.0 as usize];
+    let device = entry.device();
     if device.ifindex() != ifindex || hook.is_merged() {
         return None;
     }
-    let vlan = if linked::fields().contains(Field::Vlan) { hook.tag().unwrap_or(0) & 0xfff } else { 0 };
+    let needs_vlan = linked::fields().contains(Field::Vlan) || linked::flow_buckets() != 0;
+    let vlan = if needs_vlan { hook.tag().unwrap_or(0) & 0xfff } else { 0 };
     let window = hook.window();
     let size = hook.least_size(window);
-    let mut key = Key::default();
+    let mut key;
     // Each layout has code of its own, in which every offset is a constant.
     macro_rules! take {
         ($ethertype:expr, $offset:expr, $vlan:expr, $otherwise:expr) => {
@@ -66,11 +69,13 @@ fn decide_plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
         };
         ($family:expr, $offset:expr, $vlan:expr) => {{
             let plain = Plain::new(window, size, $family, $offset, $vlan)?;
-            plain.pack(linked::fields(), device.interface(), State::Unknown, &mut key);
-            ($family, plain.length())
+            let probe = Probe::of(&plain, entry)?;
+            key = Key::default();
+            plain.pack(linked::fields(), device.interface(), State::New, &mut key);
+            ($family, plain.length(), probe)
         }};
     }
-    let (family, length) = if device.is_ethernet() {
+    let (family, length, probe) = if device.is_ethernet() {
         let ethertype = window.u16(ETHERNET_LEN - 2)?;
         take!(ethertype, ETHERNET_LEN, vlan, {
             if H::IS_TC || !frame::is_tag(ethertype) {
@@ -87,20 +92,12 @@ fn decide_plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
     } else {
         return None;
     };
-    let class = Class { family, later_fragment: false };
-    let mut decision = walk::inline(class, &key)?;
-    if linked::flow_buckets() != 0 && decision.needs_state() {
-        let state = state_from(hook.call_plain_state(slot.0));
-        if state != State::Unknown {
-            if !decision.holds_in(state) {
-                // The state has the same place in both families.
-                key.set(Field::State, Family::V4, state as u128);
-                decision = walk::by_call(class, &key)?;
-            }
-            decision = decision.settled();
-        }
+    if probe.is_established(hook, slot) {
+        // The state has the same place in both families.
+        key.set(Field::State, Family::V4, State::Established as u128);
     }
-    Some((decision, slot, length))
+    let class = Class { family, later_fragment: false };
+    Some((walk::inline(class, &key)?.settled(), slot, length))
 }
 
 /// The value of the winning leaf, or [`UNDECIDED`].
@@ -121,7 +118,7 @@ fn state_from(number: u32) -> State {
     unsafe { core::mem::transmute::<u8, State>(number as u8 & 3) }
 }
 
-/// Judges any frame, using an empty `packet` as room. `decided` is the result of a first walk, or [`UNDECIDED`].
+/// Judges any frame, using an empty `packet` as room. `decided` is the result of the entry point's walk, or [`UNDECIDED`].
 #[inline(always)]
 pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
     let slot = read::slot(hook);
@@ -145,7 +142,7 @@ pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
     if linked::fields().contains(Field::Interface) && slot == LinkSlot::UNKNOWN {
         return refuse(DropReason::UnknownInterface);
     }
-    let decided = judge(hook, slot, decided, packet);
+    let decided = if decided == UNDECIDED { judge(hook, slot, packet) } else { decided };
     if decided == UNDECIDED {
         return refuse(DropReason::Internal);
     }
@@ -181,18 +178,11 @@ pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
     }
 }
 
-/// The value of the winning leaf, or [`UNDECIDED`]. The flows are asked only if a rule with `state` would win.
+/// The value of the winning leaf, or [`UNDECIDED`].
 #[inline(always)]
-fn judge(hook: impl Hook, slot: LinkSlot, mut decided: u32, packet: &Packet) -> u32 {
-    let interface = || read::entry(slot).device().interface().into();
-    if decided == UNDECIDED {
-        decided = decide(packet, interface(), State::Unknown as u32);
-    }
-    if linked::flow_buckets() == 0 || decided == UNDECIDED || !decision(decided).needs_state() {
-        return decided;
-    }
-    let state = hook.call_state(packet, slot.0);
-    if decision(decided).holds_in(state_from(state)) { decided } else { decide(packet, interface(), state) }
+fn judge(hook: impl Hook, slot: LinkSlot, packet: &Packet) -> u32 {
+    let state = flows::state(hook, packet, slot);
+    decide(packet, read::entry(slot).device().interface().into(), state)
 }
 
 #[inline(always)]

@@ -4,6 +4,8 @@ use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action, xdp_md};
 use aya_ebpf::helpers::generated as helpers;
+use inplay_common::flow::Hash;
+use inplay_common::flow::table::Candidates;
 use inplay_common::frame::{Frame, Link, NOWHERE};
 use inplay_common::machine::opaque;
 use inplay_common::packet::Packet;
@@ -50,14 +52,14 @@ pub trait Hook: Frame + Copy {
     // The global functions that are generic over the hook.
     fn call_conclude(self, decision: u32, packet: &mut Packet) -> i32;
     fn call_read(self, ethernet: bool, packet: &mut Packet) -> u32;
-    fn call_state(self, packet: &Packet, slot: u32) -> u32;
-    fn call_plain_state(self, slot: u32) -> u32;
+    fn call_error_state(self, packet: &Packet, slot: u32) -> u32;
+    fn call_plain_state(self, hash: u64, candidates: u64, layout: u32, slot: u32) -> u32;
     fn call_reject(self, packet: &Packet) -> i32;
 }
 
 /// Instantiates the generic global functions for a hook, and implements the calls.
 macro_rules! global_functions {
-    ($hook:ident($context:ty): $conclude:ident, $read:ident, $state:ident, $plain_state:ident, $reject:ident) => {
+    ($hook:ident($context:ty): $conclude:ident, $read:ident, $error_state:ident, $plain_state:ident, $reject:ident) => {
         #[inline(always)]
         fn call_conclude(self, decision: u32, packet: &mut Packet) -> i32 {
             #[unsafe(no_mangle)]
@@ -83,25 +85,31 @@ macro_rules! global_functions {
         }
 
         #[inline(always)]
-        fn call_state(self, packet: &Packet, slot: u32) -> u32 {
+        fn call_error_state(self, packet: &Packet, slot: u32) -> u32 {
             #[unsafe(no_mangle)]
             #[inline(never)]
-            extern "C" fn $state(context: *mut $context, packet: *const Packet, slot: u32) -> u32 {
+            extern "C" fn $error_state(context: *mut $context, packet: *const Packet, slot: u32) -> u32 {
                 // SAFETY: the caller passes a reference.
                 let packet = unsafe { packet.as_ref() };
-                packet.map_or(0, |packet| flows::state($hook(context), packet, slot) as u32)
+                packet.map_or(0, |packet| flows::error_state($hook(context), packet, slot) as u32)
             }
-            $state(self.0, packet, slot)
+            $error_state(self.0, packet, slot)
         }
 
         #[inline(always)]
-        fn call_plain_state(self, slot: u32) -> u32 {
+        fn call_plain_state(self, hash: u64, candidates: u64, layout: u32, slot: u32) -> u32 {
             #[unsafe(no_mangle)]
             #[inline(never)]
-            extern "C" fn $plain_state(context: *mut $context, slot: u32) -> u32 {
-                flows::plain_state($hook(context), slot) as u32
+            extern "C" fn $plain_state(
+                context: *mut $context,
+                hash: u64,
+                candidates: u64,
+                layout: u32,
+                slot: u32,
+            ) -> u32 {
+                flows::plain_state($hook(context), Hash(hash), Candidates(candidates), layout, slot) as u32
             }
-            $plain_state(self.0, slot)
+            $plain_state(self.0, hash, candidates, layout, slot)
         }
 
         #[inline(always)]
@@ -230,7 +238,7 @@ impl Hook for Xdp {
         written.then_some(xdp_action::XDP_TX as i32)
     }
 
-    global_functions!(Xdp(xdp_md): xdp_conclude, xdp_read, xdp_state, xdp_plain_state, xdp_reject);
+    global_functions!(Xdp(xdp_md): xdp_conclude, xdp_read, xdp_error_state, xdp_plain_state, xdp_reject);
 }
 
 #[derive(Clone, Copy)]
@@ -391,5 +399,5 @@ impl Hook for Tc {
         }
     }
 
-    global_functions!(Tc(__sk_buff): tc_conclude, tc_read, tc_state, tc_plain_state, tc_reject);
+    global_functions!(Tc(__sk_buff): tc_conclude, tc_read, tc_error_state, tc_plain_state, tc_reject);
 }

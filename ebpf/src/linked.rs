@@ -9,6 +9,7 @@ use core::ptr::from_ref;
 
 use aya_ebpf::helpers::bpf_map_lookup_elem;
 use inplay_common::field::FieldSet;
+use inplay_common::flow;
 use inplay_common::generation::{Feature, Shared};
 use inplay_common::walk::Memory;
 
@@ -41,7 +42,6 @@ symbols! {
 
     /// Zero if flows are not recorded.
     flow_buckets: u64 = "FLOW_BUCKETS";
-    flows: Map = "FLOWS";
 
     limiter_count: u64 = "LIMITER_COUNT";
     limiters: Map = "LIMITERS";
@@ -80,6 +80,23 @@ unsafe impl Memory for Table {
     #[inline(always)]
     fn bytes(self) -> u64 {
         symbol!("TABLE_BYTES" as u64)
+    }
+}
+
+/// May be used only if there are [`flow_buckets`].
+#[derive(Clone, Copy)]
+pub struct Flows;
+
+// SAFETY: the daemon links a flow table with that many buckets, which starts on a page.
+unsafe impl flow::table::Memory for Flows {
+    #[inline(always)]
+    fn base(self) -> *const u8 {
+        symbol!("FLOWS" as *const u8)
+    }
+
+    #[inline(always)]
+    fn buckets(self) -> u64 {
+        flow_buckets()
     }
 }
 

@@ -11,6 +11,7 @@
 #![no_main]
 #![feature(asm_experimental_arch, stmt_expr_attributes)]
 
+mod egress;
 mod filter;
 mod flows;
 mod hook;
@@ -28,23 +29,27 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use crate::hook::{Tc, Xdp};
 
 #[xdp(frags)]
+#[inline(always)]
 pub fn inplay_xdp(context: XdpContext) -> u32 {
     filter::filter(Xdp(context.ctx)) as u32
 }
 
 #[classifier]
+#[inline(always)]
 pub fn inplay_ingress(context: TcContext) -> i32 {
     filter::filter(Tc(context.skb.skb))
 }
 
 #[classifier]
+#[inline(always)]
 pub fn inplay_port(context: TcContext) -> i32 {
     port::filter(Tc(context.skb.skb))
 }
 
 #[classifier]
+#[inline(always)]
 pub fn inplay_egress(context: TcContext) -> i32 {
-    flows::record(Tc(context.skb.skb));
+    egress::record(Tc(context.skb.skb));
     TC_ACT_UNSPEC
 }
 

@@ -1,12 +1,11 @@
 //! The life of a flow, and how long it is remembered at each stage.
 //!
-//! Every packet that leaves is seen, but one that arrives only if a `state` clause asks about it. So no
-//! phase relies on having seen an arrival, except those that protect a flow from eviction.
+//! Only a packet that leaves starts a flow. Every packet that arrives for it is seen, whatever the verdict.
 
 use super::Tick;
 use crate::counters::labelled;
 use crate::packet::tcp::{ACK, FIN, RST, SYN};
-use crate::packet::{Packet, Transport};
+use crate::packet::{Packet, Transport, protocol};
 
 labelled! {
     /// How far a flow has come.
@@ -15,9 +14,9 @@ labelled! {
         HalfOpen = "half-open",
         /// TCP: first seen in mid-stream.
         PickedUp = "picked-up",
-        /// TCP: we went on after our SYN, but no answer was looked at.
+        /// TCP: we went on after our SYN, but no answer came.
         Unconfirmed = "unconfirmed",
-        /// Not TCP: no answer was looked at.
+        /// Not TCP: no answer came.
         Unanswered = "unanswered",
         /// TCP: both ends sent a FIN, or one did before the connection was open.
         Closed = "closed",
@@ -37,17 +36,72 @@ labelled! {
 /// A forger who does not see our packets hits it once in 2,048 tries.
 const CONFIRMING: u32 = 1 << 20;
 
+/// What a packet says about its connection. Outside TCP only its protocol is looked at.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Segment {
+    pub sequence: u32,
+    pub acknowledgement: u32,
+    /// The bytes of data.
+    pub payload: u32,
+    /// Both are wider than they need be, so that there is no padding for Linux 6.1 to object to.
+    pub flags: u16,
+    pub protocol: u16,
+}
+
+impl Segment {
+    #[inline(always)]
+    pub fn of(packet: &Packet) -> Self {
+        Self {
+            sequence: packet.sequence,
+            acknowledgement: packet.acknowledgement,
+            payload: packet.payload_len(),
+            flags: packet.tcp_flags.into(),
+            protocol: packet.protocol.into(),
+        }
+    }
+
+    /// The flow's phase would tell too, but a wrong guess at a branch on that costs a wait for memory.
+    #[inline(always)]
+    pub(super) fn is_tcp(&self) -> bool {
+        self.protocol == protocol::TCP.into()
+    }
+
+    #[inline(always)]
+    pub(super) fn has(&self, flag: u8) -> bool {
+        self.flags & u16::from(flag) != 0
+    }
+
+    /// Whether it is the first of a handshake.
+    #[inline(always)]
+    pub(super) fn opens_connection(&self) -> bool {
+        self.is_tcp() && self.flags as u8 & (SYN | ACK | RST) == SYN
+    }
+}
+
 impl Phase {
+    /// The phase whose number is in the low four bits.
+    #[inline(always)]
+    pub(super) fn numbered(bits: u64) -> Self {
+        // SAFETY: phases are numbered from zero, and `Stream` is the last.
+        unsafe { core::mem::transmute::<u8, Self>((bits as u8 & 0xf).min(Self::Stream as u8)) }
+    }
+
     /// The phase of a flow that sending `packet` starts. A reset starts none.
     #[inline(always)]
     pub fn first(packet: &Packet) -> Option<Self> {
-        if packet.transport() != Transport::Tcp {
-            return Some(Self::Unanswered);
-        }
-        (packet.tcp_flags & RST == 0).then(|| Self::PickedUp.after_sending(packet))
+        Self::starting(packet.transport(), packet.tcp_flags)
     }
 
-    /// Whether both ends are known to take part. Such a flow is never evicted.
+    #[inline(always)]
+    pub(super) fn starting(transport: Transport, flags: u8) -> Option<Self> {
+        if transport != Transport::Tcp {
+            return Some(Self::Unanswered);
+        }
+        (flags & RST == 0).then(|| Self::PickedUp.after_sending(flags))
+    }
+
+    /// Whether both ends are known to take part.
     #[inline(always)]
     pub fn is_open(self) -> bool {
         self >= Self::Open
@@ -64,8 +118,7 @@ impl Phase {
     }
 
     #[inline(always)]
-    pub(super) fn after_sending(self, packet: &Packet) -> Self {
-        let flags = packet.tcp_flags;
+    pub(super) fn after_sending(self, flags: u8) -> Self {
         match self {
             Self::Unanswered => self,
             Self::Answered | Self::Stream => Self::Stream,
@@ -83,10 +136,10 @@ impl Phase {
 
     /// `sent` is the last sequence number that we sent while [awaiting](Self::awaits_acknowledgement).
     #[inline(always)]
-    pub(super) fn after_receiving(self, packet: &Packet, sent: u32) -> Self {
-        let flags = packet.tcp_flags;
+    pub(super) fn after_receiving(self, segment: &Segment, sent: u32) -> Self {
+        let flags = segment.flags as u8;
         let confirms = flags & ACK != 0
-            && packet.acknowledgement.wrapping_sub(sent).wrapping_add(CONFIRMING) < 2 * CONFIRMING;
+            && segment.acknowledgement.wrapping_sub(sent).wrapping_add(CONFIRMING) < 2 * CONFIRMING;
         match self {
             Self::Unanswered => Self::Answered,
             Self::Answered | Self::Stream => self,
@@ -100,13 +153,7 @@ impl Phase {
     }
 }
 
-/// Whether `packet` is the first of a TCP handshake.
-#[inline(always)]
-pub(super) fn opens_connection(packet: &Packet) -> bool {
-    packet.tcp_flags & (SYN | ACK | RST) == SYN
-}
-
-/// One of the timeouts that can be set.
+/// One of the timeouts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
 pub enum Timer {
@@ -119,9 +166,18 @@ pub enum Timer {
     Sctp,
     Icmp,
     Other,
+    /// An open connection whose last data has had no reply.
+    TcpUnacknowledged,
 }
 
 impl Timer {
+    /// The timer whose number is in the low four bits.
+    #[inline(always)]
+    pub(super) fn numbered(bits: u64) -> Self {
+        // SAFETY: timers are numbered from zero, and `TcpUnacknowledged` is the last.
+        unsafe { core::mem::transmute::<u8, Self>((bits as u8 & 0xf).min(Self::TcpUnacknowledged as u8)) }
+    }
+
     #[inline(always)]
     pub fn of(phase: Phase, transport: Transport) -> Self {
         match (transport, phase) {

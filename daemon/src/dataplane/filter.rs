@@ -16,7 +16,12 @@ use super::pins::{self, Pins};
 use super::snapshot::{LatestSnapshot, Snapshot};
 use super::totals::Totals;
 use crate::compile::Compiled;
+<<<<<<< HEAD
 use crate::kernel::{FlowTable, Hook};
+=======
+use crate::kernel::KeptFlows;
+use crate::kernel::bpf::AttachPoint;
+>>>>>>> 69dd009 (wip)
 use crate::support;
 
 pub(crate) struct Filter {
@@ -27,7 +32,7 @@ pub(crate) struct Filter {
     /// Other generations: replaced, refused halfway, or left by an earlier daemon.
     others: Vec<Pinned>,
     totals: Arc<Totals>,
-    flows: Option<Arc<FlowTable>>,
+    flows: Option<KeptFlows>,
     coverage: Coverage,
     reminder: Option<Reminder>,
 }
@@ -37,7 +42,7 @@ pub(crate) struct Filter {
 pub(crate) struct Builder {
     pins: Arc<Pins>,
     latest: LatestSnapshot,
-    flows: Option<Arc<FlowTable>>,
+    flows: Option<KeptFlows>,
     /// The hooks in use, whose programs the next generation is likely to need.
     hooks: BTreeSet<Hook>,
 }

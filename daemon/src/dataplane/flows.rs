@@ -9,31 +9,33 @@ use inplay_config::settings::Settings;
 
 use super::pins;
 use crate::compile::Compiled;
-use crate::kernel::FlowTable;
+use crate::kernel::{FlowTable, KeptFlows};
 use crate::support;
 
-pub(super) fn open(path: &Path) -> Option<Arc<FlowTable>> {
-    let table = path.exists().then(|| FlowTable::open(path))?;
-    table.inspect_err(|error| tracing::warn!("the recorded flows are lost: {error}")).ok().map(Arc::new)
+pub(super) fn open(path: &Path) -> Option<KeptFlows> {
+    let table = path.exists().then(|| KeptFlows::open(path))?;
+    table.inspect_err(|error| tracing::warn!("the recorded flows are lost: {error}")).ok()
 }
 
-/// The table that a generation needs, if any: `existing` while its size is right, else a staged copy.
+/// The table that a generation needs, if any: `existing` while its size and format are right, else a staged copy.
 pub(super) fn table_for(
     compiled: &Compiled,
     settings: &Settings,
-    existing: Option<Arc<FlowTable>>,
+    existing: Option<KeptFlows>,
     path: &Path,
 ) -> Result<Option<Arc<FlowTable>>> {
     if !settings.flows.always && !compiled.fields.contains(Field::State) {
         return Ok(None);
     }
     let slots = settings.flows.capacity.get();
-    if existing.as_ref().is_some_and(|table| table.slots() == FlowTable::slots_for(slots)) {
-        return Ok(existing);
+    if let Some(KeptFlows::Current(table)) = &existing
+        && table.slots() == FlowTable::slots_for(slots)
+    {
+        return Ok(Some(table.clone()));
     }
     let table = FlowTable::create(slots).context("cannot create the flow table")?;
     if let Some(existing) = existing {
-        table.absorb(&existing, &settings.into());
+        table.absorb(&existing.copy(), &settings.into());
     }
     support::remove(&pins::staging(path))?;
     table.pin(&pins::staging(path))?;
@@ -41,18 +43,13 @@ pub(super) fn table_for(
 }
 
 /// Makes `next`, which is in use by now, the table that is kept.
-pub(super) fn succeed(
-    kept: &mut Option<Arc<FlowTable>>,
-    next: Arc<FlowTable>,
-    settings: &Settings,
-    path: &Path,
-) {
-    if kept.as_ref().is_some_and(|kept| Arc::ptr_eq(kept, &next)) {
+pub(super) fn succeed(kept: &mut Option<KeptFlows>, next: Arc<FlowTable>, settings: &Settings, path: &Path) {
+    if matches!(kept, Some(KeptFlows::Current(kept)) if Arc::ptr_eq(kept, &next)) {
         return;
     }
     // Flows went on being recorded in the old table after it was first copied.
-    if let Some(old) = kept.replace(next.clone()) {
-        next.absorb(&old, &settings.into());
+    if let Some(old) = kept.replace(KeptFlows::Current(next.clone())) {
+        next.absorb(&old.copy(), &settings.into());
     }
     if let Err(error) = std::fs::rename(pins::staging(path), path) {
         tracing::warn!("flows will not outlast a restart: cannot pin {}: {error}", path.display());

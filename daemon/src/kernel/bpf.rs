@@ -19,6 +19,7 @@ enum Command {
     ProgramLoad = 5,
     Pin = 6,
     OpenPin = 7,
+    TestRun = 10,
     Info = 15,
     ProgramQuery = 16,
     MapFreeze = 22,
@@ -32,9 +33,18 @@ enum Command {
 /// `attributes` must be laid out as the start of `bpf_attr` is for `command`, and each address in it
 /// must be valid for what the command reads or writes there.
 unsafe fn call<T>(command: Command, mut attributes: T) -> io::Result<RawFd> {
+    // SAFETY: the caller's promise.
+    unsafe { call_in_place(command, &mut attributes) }
+}
+
+/// # Safety
+///
+/// As for [`call`].
+unsafe fn call_in_place<T>(command: Command, attributes: &mut T) -> io::Result<RawFd> {
     // SAFETY: the kernel touches `size_of::<T>()` bytes of `attributes`; the caller vouches for the rest.
-    match unsafe { libc::syscall(libc::SYS_bpf, command as libc::c_int, &raw mut attributes, size_of::<T>()) }
-    {
+    match unsafe {
+        libc::syscall(libc::SYS_bpf, command as libc::c_int, &raw mut *attributes, size_of::<T>())
+    } {
         -1 => Err(io::Error::last_os_error()),
         result => Ok(result as RawFd),
     }
@@ -289,6 +299,48 @@ impl Link {
     pub(crate) fn running(&self) -> io::Result<Option<ProgramId>> {
         let [_, _, program, _, interface] = info(&self.0)?;
         Ok((interface != 0).then_some(ProgramId(program)))
+    }
+}
+
+/// A program that tells the time by the kernel's coarse monotonic clock.
+pub(crate) struct ClockProgram(OwnedFd);
+
+impl ClockProgram {
+    /// Its unit is 2^`shift` nanoseconds.
+    pub(crate) fn load(shift: u32) -> io::Result<Self> {
+        const CLASSIFIER: u64 = 3;
+        const KTIME_GET_COARSE_NS: u64 = 160;
+        // A call, a right shift of its result, and the exit.
+        let code: [u64; 3] = [KTIME_GET_COARSE_NS << 32 | 0x85, u64::from(shift) << 32 | 0x77, 0x95];
+        let attributes =
+            [(code.len() as u64) << 32 | CLASSIFIER, code.as_ptr() as u64, c"Dual MIT/GPL".as_ptr() as u64];
+        // SAFETY: the type and length, then addresses that outlive the call, which returns a descriptor.
+        unsafe { open(Command::ProgramLoad, attributes) }.map(Self)
+    }
+
+    pub(crate) fn read(&self) -> io::Result<u32> {
+        #[repr(C)]
+        struct Attributes {
+            program: u32,
+            result: u32,
+            size_in: u32,
+            size_out: u32,
+            frame_in: u64,
+            /// The frame's way out, the repeats, and the duration that the kernel writes.
+            rest: [u64; 2],
+        }
+        let frame = [0_u8; 64];
+        let mut attributes = Attributes {
+            program: number(&self.0),
+            result: 0,
+            size_in: frame.len() as u32,
+            size_out: 0,
+            frame_in: frame.as_ptr() as u64,
+            rest: [0; 2],
+        };
+        // SAFETY: the kernel reads `frame`, and writes only to the attributes.
+        unsafe { call_in_place(Command::TestRun, &mut attributes) }?;
+        Ok(attributes.result)
     }
 }
 

@@ -10,6 +10,7 @@ use aya::Ebpf;
 use aya::maps::{MapData, MapType};
 use aya::programs::{Program, ProgramError};
 use inplay_common::field::Field;
+use inplay_common::flow::table::Memory;
 use inplay_common::generation::{self, Feature, Shared, Station};
 use inplay_common::limit::Rate;
 use inplay_common::reject::Answer;
@@ -104,13 +105,13 @@ impl Generation {
         };
         let fd = |map: Option<&MapData>| keep(map.map(|map| map.fd().as_fd()));
         let maps = [
-            ("FLOWS", keep(flows.map(FlowTable::fd))?),
             ("LIMITER_OF_RANK", fd(Some(&limiter_of_rank))?),
             ("SOURCES", fd(sources.as_ref())?),
             ("LOG", fd(ring.as_ref())?),
             ("ANSWERS", fd(answers.as_ref())?),
         ];
         let table = fd(Some(&table))?;
+        let flow_table = keep(flows.map(FlowTable::fd))?;
         let mut symbols = vec![
             ("TABLE_BYTES", Value::Constant(size_of_val(words) as u64)),
             ("MAX_STEPS", Value::Constant(compiled.table.max_steps().into())),
@@ -118,7 +119,8 @@ impl Generation {
             ("FEATURES", Value::Constant(features)),
             ("RANKS", Value::Constant(ranks.into())),
             ("LIMITER_COUNT", Value::Constant(limiter_count.into())),
-            ("FLOW_BUCKETS", Value::Constant(flows.map_or(0, |flows| flows.buckets().len() as u64))),
+            ("FLOW_BUCKETS", Value::Constant(flows.map_or(0, |flows| flows.buckets()))),
+            ("FLOWS", flow_table.as_ref().map_or(Value::Constant(0), |fd| Value::Contents(fd.as_fd()))),
             ("SHARED", Value::Contents(counters.shared.as_fd())),
             ("SLOTS", Value::Map(Some(devices.slot_map()))),
             ("STATIONS", Value::Map(devices.station_map())),
@@ -135,7 +137,7 @@ impl Generation {
             devices: Mutex::new(devices),
             log: ring.map(Log::new).transpose()?,
             rejects,
-            _maps: maps.into_iter().filter_map(|(_, map)| map).chain(table).collect(),
+            _maps: maps.into_iter().filter_map(|(_, map)| map).chain(table).chain(flow_table).collect(),
         })
     }
 

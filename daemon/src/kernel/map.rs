@@ -80,6 +80,11 @@ impl Array {
         })
     }
 
+    /// Where the memory starts.
+    pub(super) fn address(&self) -> *const u8 {
+        self.memory.as_ptr()
+    }
+
     pub(super) fn value_size(&self) -> usize {
         self.value_size
     }

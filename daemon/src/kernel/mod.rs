@@ -19,7 +19,7 @@ use std::path::PathBuf;
 
 pub use counters::{Counters, LinkCounts};
 pub use devices::DeviceInfo;
-pub use flows::{Flow, FlowTable, Usage};
+pub use flows::{Flow, FlowTable, KeptFlows, Usage};
 pub use generation::{Generation, Hook};
 pub use inplay_common::counters::{Count, DropReason, Event};
 pub use inplay_common::flow::{Phase, Zone};
@@ -58,10 +58,12 @@ impl From<&Settings> for Options {
 impl Options {
     fn timers(&self) -> Timers {
         const AFTER_RESET: std::time::Duration = std::time::Duration::from_secs(10);
+        const UNACKNOWLEDGED: std::time::Duration = std::time::Duration::from_secs(300);
         let mut timers = Timers::default();
         for (timer, timeout) in [
             (Timer::TcpHalfOpen, self.timeouts.tcp_half_open.get()),
             (Timer::TcpOpen, self.timeouts.tcp_open.get()),
+            (Timer::TcpUnacknowledged, self.timeouts.tcp_open.get().min(UNACKNOWLEDGED)),
             (Timer::TcpClosing, self.timeouts.tcp_closing.get()),
             (Timer::TcpReset, self.timeouts.tcp_closing.get().min(AFTER_RESET)),
             (Timer::Udp, self.timeouts.udp_one_way.get()),

@@ -34,6 +34,51 @@ fn flows_outlast_reloads_resizing_and_restarts_until_they_are_flushed() {
     assert_eq!(site.wire.open(), [0; 0]);
 }
 
+/// Pins a flow table of format version 1 whose one bucket holds `flows`: each a local port of the wire's
+/// that has left by `wan0`, its phase and timer by number, and the seconds that it has left.
+fn pin_version_1(path: &std::path::Path, flows: &[(u64, u64, u64, u64)]) {
+    const WAN0: u64 = 0x5e7d_e2f6_2c24_6b23;
+    let now = std::time::Duration::from(nix::time::ClockId::CLOCK_MONOTONIC.now().unwrap());
+    let (mut bucket, mut trailer) = ([0; 64], [0; 64]);
+    for (way, (port, phase, timer, seconds)) in flows.iter().enumerate() {
+        let expiry = (now.as_nanos() as u64 + seconds * 1_000_000_000) >> 28;
+        bucket[way] = expiry << 28 | timer << 24 | phase << 20 | 0x12345;
+        let key = [0, 0x0a09_0002, 0, 0x0a09_0001, 17 << 48 | 4000 << 16 | port, WAN0];
+        bucket[8 + 7 * way..][..6].copy_from_slice(&key);
+    }
+    trailer[0] = 1;
+    // An array of two values that can be mapped, with keys of four bytes.
+    let shape: [u32; 5] = [2, 4, 512, 2, 1 << 10];
+    // SAFETY: the kernel reads the start of the attributes of MAP_CREATE, and gives us a new descriptor.
+    let fd = unsafe { libc::syscall(libc::SYS_bpf, 0, shape.as_ptr(), size_of_val(&shape)) };
+    assert!(fd >= 0, "cannot make a map: {}", std::io::Error::last_os_error());
+    // SAFETY: nothing else owns it.
+    let map = aya::maps::MapData::from_fd(unsafe { std::os::fd::FromRawFd::from_raw_fd(fd as i32) }).unwrap();
+    let mut array = aya::maps::Array::<_, [u64; 64]>::try_from(aya::maps::Map::Array(map)).unwrap();
+    array.set(0, bucket, 0).and_then(|()| array.set(1, trailer, 0)).unwrap();
+    fs::remove_file(path).unwrap();
+    array.pin(path).unwrap();
+}
+
+#[test]
+fn a_flow_table_of_version_1_is_taken_over() {
+    let site = Site::new();
+    let mut daemon = site.serve(STATEFUL, &[]);
+    daemon.kill();
+    let flows = [(1, 3, 4, 600), (2, 10, 5, 900), (3, 10, 5, 0)];
+    site.gateway.run(|| pin_version_1("/sys/fs/bpf/inplay/flows".as_ref(), &flows));
+    daemon.restart();
+    let listed = site.inplay("flows --json", 0).json();
+    let brief = |flow: &serde_json::Value| {
+        let minutes = flow["expires_in_s"].as_u64().unwrap().div_ceil(300) * 5;
+        format!("{} {} {} {minutes}", flow["interface"], flow["local"], flow["phase"]).replace('"', "")
+    };
+    let listed: Vec<_> = listed["flows"].as_array().unwrap().iter().map(brief).collect();
+    assert_eq!(listed, ["wan0 10.9.0.2:1 unanswered 10", "wan0 10.9.0.2:2 stream 15"]);
+    daemon.restart();
+    assert_eq!(site.wire.open(), [1, 2]);
+}
+
 #[test]
 fn flows_can_be_recorded_ahead_of_the_policy_and_shared_between_uplinks() {
     let site = Site::new();

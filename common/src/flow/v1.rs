@@ -1,28 +1,14 @@
-//! The flow table: each flow may lie in either of two buckets, and takes the emptier.
+//! The flow table of format version 1, which the daemon reads in order to take its flows over.
 //!
-//! The kernel's LRU map would evict an idle connection in favour of newer junk, and its plain hash map
-//! needs a daemon to expire entries. Here a slot is free as soon as its time is up, and a new flow can
-//! displace only one that is not open. There is no lock: a writer claims a slot by replacing its status.
+//! A flow lies in either of two buckets. A bucket has a line of eight statuses and then the eight keys.
 
-use super::{FlowKey, Phase, Timer, Timers};
-use crate::machine::{Word, opaque};
+use super::{Flow, FlowKey, Hasher, Note, Phase, Progress, Recorded, Segment, Tick, Timer, Timers, WAYS};
+use crate::field::State;
+use crate::machine::Word;
+use crate::packet::Packet;
 
-/// The slots in a bucket. Their statuses fill one cache line.
-pub const WAYS: usize = 8;
-
-/// A time on the monotonic clock, in units of about a quarter of a second. A busy flow's status is
-/// written no more often than that.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Tick(pub u64);
-
-impl Tick {
-    pub const SHIFT: u32 = 28;
-
-    #[inline(always)]
-    pub const fn at(nanoseconds: u64) -> Self {
-        Self(nanoseconds >> Self::SHIFT)
-    }
-}
+/// The version of this layout and hash.
+pub const VERSION: u32 = 1;
 
 /// From the top: when the flow expires (36 bits), its timer (4), its phase (4) and a tag from its hash (20).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,36 +17,28 @@ pub struct Status(u64);
 impl Status {
     const TAG: u64 = (1 << 20) - 1;
 
-    #[inline(always)]
     fn new(tag: u64, phase: Phase, timer: Timer, timers: &Timers, now: Tick) -> Self {
         let expiry = now.0 + timers.ticks(timer as u64);
         Self(expiry << 28 | (timer as u64) << 24 | (phase as u64) << 20 | tag)
     }
 
     /// Holds a slot while its key is written. No flow has the tag zero, and an open one is not evicted.
-    #[inline(always)]
     fn claimed(now: Tick) -> Self {
         Self((now.0 + 8) << 28 | (Phase::Open as u64) << 20)
     }
 
-    #[inline(always)]
     pub fn expiry(self) -> Tick {
         Tick(self.0 >> 28)
     }
 
-    #[inline(always)]
     pub fn phase(self) -> Phase {
-        let number = ((self.0 >> 20) as u8 & 0xf).min(Phase::Stream as u8);
-        // SAFETY: phases are numbered from zero, and `Stream` is the last.
-        unsafe { core::mem::transmute::<u8, Phase>(number) }
+        Phase::numbered(self.0 >> 20)
     }
 
-    #[inline(always)]
     fn is_live(self, now: Tick) -> bool {
         self.expiry() > now
     }
 
-    #[inline(always)]
     fn last_seen(self, timers: &Timers) -> u64 {
         self.expiry().0.saturating_sub(timers.ticks(self.0 >> 24))
     }
@@ -87,28 +65,20 @@ impl Bucket {
         slots.filter(move |slot| slot.status.is_live(now) && slot.status.0 & Status::TAG != 0)
     }
 
-    #[inline(always)]
     fn slot(&self, way: usize) -> Slot<'_> {
         let word = &self.statuses[way % WAYS];
         Slot { status: Status(word.get()), word, entry: &self.entries[way % WAYS] }
     }
 
-    /// A bit for each way whose status passes `test`, found without branches.
-    #[inline(always)]
+    /// A bit for each way for whose status `test` sets the top bit.
     fn ways(&self, test: impl Fn(u64) -> u64) -> u64 {
-        let mut found = 0;
-        for way in 0..WAYS {
-            found = opaque(found | opaque(test(self.statuses[way].get())) >> 63 << way);
-        }
-        found
+        (0..WAYS).fold(0, |found, way| found | test(self.statuses[way].get()) >> 63 << way)
     }
 
-    #[inline(always)]
     fn tagged(&self, tag: u64) -> u64 {
         self.ways(|status| ((status ^ tag) & Status::TAG).wrapping_sub(1))
     }
 
-    #[inline(always)]
     fn free(&self, now: Tick) -> u64 {
         self.ways(|status| Status(status).expiry().0.wrapping_sub(now.0 + 1))
     }
@@ -127,6 +97,13 @@ impl Slot<'_> {
         FlowKey(self.entry.key.each_ref().map(Word::get))
     }
 
+    /// The flow as the current table holds it. The device that it left by is not known.
+    pub fn flow(&self) -> Flow {
+        let (key, phase) = (self.key(), self.status.phase());
+        let progress = Progress::of(phase, Timer::numbered(self.status.0 >> 24), self.status.expiry());
+        Flow { key, progress: progress.on_vlan(key.vlan()), note: Note::new(self.sequence(), 0) }
+    }
+
     /// Forgets the flow, even if a packet has renewed it since it was found.
     pub fn remove(&self) {
         let mut status = self.status.0;
@@ -135,7 +112,6 @@ impl Slot<'_> {
         }
     }
 
-    #[inline(always)]
     fn holds(&self, key: &FlowKey) -> bool {
         let mut difference = 0;
         for (word, expected) in self.entry.key.iter().zip(&key.0) {
@@ -144,19 +120,16 @@ impl Slot<'_> {
         difference == 0
     }
 
-    #[inline(always)]
-    pub(super) fn sequence(&self) -> u32 {
+    fn sequence(&self) -> u32 {
         self.entry.sequence.get() as u32
     }
 
-    #[inline(always)]
-    pub(super) fn set_sequence(&self, sequence: u32) {
+    fn set_sequence(&self, sequence: u32) {
         self.entry.sequence.set(sequence.into());
     }
 
     /// If another CPU has changed the status meanwhile, its change stands.
-    #[inline(always)]
-    pub(super) fn renew(&self, phase: Phase, timer: Timer, timers: &Timers, now: Tick) {
+    fn renew(&self, phase: Phase, timer: Timer, timers: &Timers, now: Tick) {
         let status = Status::new(self.status.0 & Status::TAG, phase, timer, timers, now);
         if status != self.status {
             self.word.replace(self.status.0, status.0);
@@ -164,14 +137,8 @@ impl Slot<'_> {
     }
 }
 
-/// The secret of a table's hash, without which nobody can choose flows that collide.
-#[derive(Clone, Copy, Debug, Default)]
-#[repr(transparent)]
-pub struct Hasher(pub [u32; 12]);
-
 impl Hasher {
     /// The two of `buckets` buckets in which `key` may lie, and its tag.
-    #[inline(always)]
     pub fn locate(&self, key: &FlowKey, buckets: u32) -> ([u32; 2], u64) {
         // NH, the universal hash of UMAC, and then a mix so that every bit depends on all of it.
         let mut hash = 0_u64;
@@ -187,15 +154,6 @@ impl Hasher {
     }
 }
 
-/// What became of a flow that was to be recorded.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Recorded {
-    InFreeSlot,
-    ByEviction,
-    /// Every slot holds an open flow.
-    Not,
-}
-
 /// Where a flow may lie.
 #[derive(Clone, Copy)]
 pub struct Place<'a> {
@@ -207,14 +165,13 @@ impl<'a> Place<'a> {
     /// How many slots with the right tag are compared, and how often a claim is tried.
     const ATTEMPTS: u32 = 3;
 
-    #[inline(always)]
     pub fn find(&self, key: &FlowKey, now: Tick) -> Option<Slot<'a>> {
         let mut candidates = self.tagged();
         for _ in 0..Self::ATTEMPTS {
             if candidates == 0 {
                 break;
             }
-            let slot = self.slot(lowest(candidates));
+            let slot = self.slot(candidates.trailing_zeros().into());
             if slot.status.0 & Status::TAG == self.tag && slot.status.is_live(now) && slot.holds(key) {
                 return Some(slot);
             }
@@ -224,7 +181,6 @@ impl<'a> Place<'a> {
     }
 
     /// Records a flow that was not [found](Self::find). `sequence` is TCP's.
-    #[inline(always)]
     pub fn record(
         &self,
         key: &FlowKey,
@@ -252,7 +208,6 @@ impl<'a> Place<'a> {
         }
     }
 
-    #[inline(always)]
     fn insert(&self, key: &FlowKey, sequence: u32, status: Status, timers: &Timers, now: Tick) -> Recorded {
         let claim = Status::claimed(now);
         for _ in 0..Self::ATTEMPTS {
@@ -272,57 +227,54 @@ impl<'a> Place<'a> {
     }
 
     /// The best slot for a new flow. It holds an open flow only if all do.
-    #[inline(always)]
     fn choose(&self, timers: &Timers, now: Tick) -> u64 {
         let (first, second) = (self.buckets[0].free(now), self.buckets[1].free(now));
         // Taking the flow's own expired slot keeps old copies from using up the attempts of `find`.
         let own = (first | second << WAYS) & self.tagged();
         if own != 0 {
-            return lowest(own);
+            return own.trailing_zeros().into();
         }
         if first | second != 0 {
-            return lowest(if first.count_ones() >= second.count_ones() { first } else { second << WAYS });
+            let emptier = if first.count_ones() >= second.count_ones() { first } else { second << WAYS };
+            return emptier.trailing_zeros().into();
         }
-        // The flow that has been silent longest, among those that are not open. Selecting by masks
-        // spares the verifier a path for every outcome.
-        let mut best = u64::MAX >> 1;
-        for (number, bucket) in self.buckets.iter().enumerate() {
-            for way in 0..WAYS {
-                let status = bucket.statuses[way].get();
-                let open = opaque((Phase::Open as u64 - 1).wrapping_sub(status >> 20 & 0xf)) >> 63;
-                let seen = (Status(status).expiry().0 + (1 << 32)).wrapping_sub(timers.ticks(status >> 24));
-                let excess = (open << 48 | seen << 4 | (number * WAYS + way) as u64).wrapping_sub(best);
-                best = best.wrapping_add(excess & opaque((excess as i64 >> 63) as u64));
-            }
-        }
-        best & 0xf
+        let loss = |number: &u64| {
+            let status = self.slot(*number).status;
+            (status.phase().is_open(), status.last_seen(timers))
+        };
+        (0..2 * WAYS as u64).min_by_key(loss).unwrap_or(0)
     }
 
-    #[inline(always)]
     fn tagged(&self) -> u64 {
         self.buckets[0].tagged(self.tag) | self.buckets[1].tagged(self.tag) << WAYS
     }
 
     /// The slots of the second bucket are numbered after those of the first.
-    #[inline(always)]
     fn slot(&self, number: u64) -> Slot<'a> {
         let bucket = if number < WAYS as u64 { self.buckets[0] } else { self.buckets[1] };
-        bucket.slot(opaque(number) as usize)
+        bucket.slot(number as usize)
     }
 }
 
-/// The position of the lowest set bit among the low sixteen, by a de Bruijn sequence: eBPF has no
-/// instruction for it.
-#[inline(always)]
-fn lowest(bits: u64) -> u64 {
-    const SEQUENCE: u64 = 0x09af;
-    const POSITIONS: u64 = {
-        let (mut positions, mut bit) = (0, 0);
-        while bit < 16 {
-            positions |= bit << ((SEQUENCE << bit >> 12 & 0xf) * 4);
-            bit += 1;
-        }
-        positions
-    };
-    POSITIONS >> ((((bits & bits.wrapping_neg()) * SEQUENCE) >> 12 & 0xf) * 4) & 0xf
+/// Notes that `packet` was sent on the flow in `slot`.
+pub fn sent(slot: Slot, packet: &Packet, timers: &Timers, now: Tick) {
+    let phase = slot.status.phase().after_sending(packet.tcp_flags);
+    if phase.awaits_acknowledgement() {
+        slot.set_sequence(packet.sequence);
+    }
+    slot.renew(phase, Timer::of(phase, packet.transport()), timers, now);
+}
+
+/// Notes that `packet` arrived on the flow in `slot`, and gives its state.
+pub fn received(slot: Slot, packet: &Packet, timers: &Timers, now: Tick) -> State {
+    let old = slot.status.phase();
+    if old.is_over() {
+        return if Segment::of(packet).opens_connection() { State::New } else { State::Established };
+    }
+    let phase = old.after_receiving(&Segment::of(packet), slot.sequence());
+    // What comes from outside alone does not keep an unconfirmed connection alive.
+    if !phase.awaits_acknowledgement() {
+        slot.renew(phase, Timer::of(phase, packet.transport()), timers, now);
+    }
+    State::Established
 }

@@ -1,0 +1,294 @@
+//! The flow table: a small array of tags that answers most misses, and an entry for each flow.
+//!
+//! ```text
+//! header    one line: the version, the size and the hash's secret
+//! tags      a word for each bucket, and in it a byte for each of its eight places; zero where there is no flow
+//! fronts    half an entry for each place: the first place of every bucket, then the second, and so on
+//! backs     the other halves, in the same order
+//! ```
+//!
+//! A flow may lie in either of two buckets, and takes the first free place of the emptier. A lookup compares
+//! its tag with the sixteen of those buckets at once, and reads an entry only where they are equal. The tags
+//! of the default table take 256 KiB, so a flood of strangers stays in the processor's cache. The order of
+//! the entries keeps a table that is not full on few pages.
+//!
+//! The kernel's LRU map would evict an idle connection in favour of newer junk, and its plain hash map needs
+//! a daemon to expire entries. Here a place is free as soon as its time is up, and a new flow can displace
+//! only one that is not protected. An expired flow's tag stays until a [sweep](Table::sweep), which costs
+//! time but changes no result.
+//!
+//! There is no lock. A writer claims a place by replacing its progress, and only then writes key and tag.
+
+use super::entry::Half;
+use super::{Entry, Flow, FlowKey, Hash, Hasher, Progress, Recorded, Tick, Timers, WAYS};
+use crate::machine::{Word, opaque};
+
+/// The version of this layout and its hash.
+pub const VERSION: u32 = 2;
+
+/// The most buckets. The verifier follows no offset beyond 512 MiB.
+pub const MAX_BUCKETS: u32 = 1_000_000;
+
+const LINE: u64 = 64;
+const HALF: u64 = size_of::<Half>() as u64;
+const PLACES: u64 = 2 * WAYS as u64;
+/// The lowest bit of every tag in a word, and the highest.
+const LOW_BITS: u64 = u64::MAX / 0xff;
+const HIGH_BITS: u64 = LOW_BITS << 7;
+
+/// The start of a table, which never changes.
+#[derive(Clone, Copy, Debug)]
+#[repr(C, align(64))]
+pub struct Header {
+    pub version: u32,
+    pub buckets: u32,
+    pub hasher: Hasher,
+}
+
+/// The size of a table of `buckets`.
+pub const fn bytes(buckets: u32) -> u64 {
+    entries_offset(buckets as u64) + buckets as u64 * WAYS as u64 * LINE
+}
+
+#[inline(always)]
+const fn entries_offset(buckets: u64) -> u64 {
+    (LINE + buckets * WAYS as u64 + LINE - 1) & !(LINE - 1)
+}
+
+const _: () = assert!(size_of::<Header>() as u64 == LINE && 2 * HALF == LINE);
+
+/// Of a flow's sixteen places, bit 4n stands for the nth.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Candidates(pub u64);
+
+impl Candidates {
+    #[inline(always)]
+    pub fn are_several(self) -> bool {
+        self.0 & self.0.wrapping_sub(1) != 0
+    }
+}
+
+/// A place in the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    bucket: u64,
+    way: u64,
+}
+
+/// Where a table lies. In the kernel both are constants of the program, and take up no register.
+///
+/// # Safety
+///
+/// [`bytes`] of memory must be at `base`, which is aligned to 64, and be changed only through [`Table`].
+pub unsafe trait Memory: Copy {
+    fn base(self) -> *const u8;
+    /// From one to [`MAX_BUCKETS`].
+    fn buckets(self) -> u64;
+}
+
+/// The operations on a table. Of a flow's sixteen places, the even ones are in its first bucket.
+#[derive(Clone, Copy)]
+pub struct Table<M>(pub M);
+
+impl<M: Memory> Table<M> {
+    /// How often a claim is tried.
+    const ATTEMPTS: u32 = 3;
+
+    /// The places whose tag is that of `hash`, if there are any. This is all that most strangers cost.
+    #[inline(always)]
+    pub fn candidates(&self, hash: Hash) -> Option<Candidates> {
+        let [first, second] = self.equal_tags(hash);
+        ((first | second) & HIGH_BITS != 0).then(|| Candidates(interleave([first, second])))
+    }
+
+    /// Starts to read the first of `candidates`, which nearly always is the flow. The line is slow to come,
+    /// so a caller does this first, and works out the key meanwhile.
+    #[inline(always)]
+    pub fn fetch(&self, hash: Hash, candidates: Candidates) -> Entry<'_> {
+        self.entry(self.place(hash, lowest(candidates.0)))
+    }
+
+    #[inline(always)]
+    pub fn find(&self, key: &FlowKey, hash: Hash, now: Tick) -> Option<Entry<'_>> {
+        let mut candidates = Candidates(interleave(self.equal_tags(hash)));
+        for _ in 0..PLACES {
+            if candidates.0 == 0 {
+                break;
+            }
+            let entry = self.fetch(hash, candidates);
+            if entry.holds(key, now) {
+                return Some(entry);
+            }
+            candidates.0 &= candidates.0 - 1;
+        }
+        None
+    }
+
+    /// Records a flow that was not [found](Self::find).
+    #[inline(always)]
+    pub fn insert(&self, flow: &Flow, hash: Hash, timers: &Timers, now: Tick) -> Recorded {
+        let mut free = self.bucket_numbers(hash).map(|bucket| zero_bytes(self.tags(bucket).get()));
+        for _ in 0..Self::ATTEMPTS {
+            let number =
+                if free[0] | free[1] != 0 { in_emptier(free) } else { self.cheapest(hash, timers, now) };
+            let place = self.place(hash, number);
+            let old = self.entry(place);
+            let evicts = old.progress.expiry() > now;
+            // A place without a tag that is taken has just gone to another CPU.
+            let is_taken = evicts && (old.progress.is_protected() || free[0] | free[1] != 0);
+            let Some(entry) = (if is_taken { None } else { old.claim(now) }) else {
+                free = [0; 2];
+                continue;
+            };
+            entry.write(flow);
+            self.tags(place.bucket).set_byte(place.way, tag(hash) as u8);
+            entry.advance(flow.progress);
+            return if evicts { Recorded::ByEviction } else { Recorded::InFreeSlot };
+        }
+        Recorded::Not
+    }
+
+    /// Records a flow that was seen elsewhere, unless this table has heard of it more recently.
+    pub fn adopt(&self, flow: &Flow, hash: Hash, timers: &Timers, now: Tick) -> Recorded {
+        let Some(ours) = self.find(&flow.key, hash, now) else { return self.insert(flow, hash, timers, now) };
+        let weight = |progress: Progress| (progress.recency(timers), progress.is_protected());
+        if weight(ours.progress) < weight(flow.progress) && ours.advance(flow.progress) {
+            ours.set_note(flow.note);
+        }
+        Recorded::InFreeSlot
+    }
+
+    /// Every flow, with its place.
+    pub fn flows(&self, now: Tick) -> impl Iterator<Item = (Place, Entry<'_>)> {
+        self.tagged().map(|place| (place, self.entry(place))).filter(move |(_, it)| it.progress.is_flow(now))
+    }
+
+    /// Forgets the flow `key` at `place`, even if packets keep renewing it.
+    pub fn remove(&self, place: Place, key: &FlowKey, now: Tick) {
+        let find = || Some(self.entry(place)).filter(|entry| entry.holds(key, now));
+        while find().is_some_and(|entry| !self.free(place, entry, now)) {}
+    }
+
+    /// Takes away the tags of expired flows, so that lookups and new flows need not read their entries.
+    pub fn sweep(&self, now: Tick) {
+        for (place, entry) in self.tagged().map(|place| (place, self.entry(place))) {
+            if entry.progress.expiry() <= now {
+                self.free(place, entry, now);
+            }
+        }
+    }
+
+    /// Frees a place unless its `entry` has changed since it was read, and says whether it did.
+    fn free(&self, place: Place, entry: Entry, now: Tick) -> bool {
+        entry.claim(now).is_some_and(|entry| {
+            self.tags(place.bucket).set_byte(place.way, 0);
+            entry.advance(Progress::FREE)
+        })
+    }
+
+    /// The places that have a tag, in the order of their entries.
+    fn tagged(&self) -> impl Iterator<Item = Place> {
+        let way = move |way| (0..self.0.buckets()).map(move |bucket| Place { bucket, way });
+        let has_tag = |place: &Place| (self.tags(place.bucket).get() >> (8 * place.way)) as u8 != 0;
+        (0..WAYS as u64).flat_map(way).filter(has_tag)
+    }
+
+    /// The best place for a new flow, going by the entries: an expired one, or else the flow that has been
+    /// silent longest, which is protected only if all are. Masks spare the verifier a path for each outcome.
+    #[inline(always)]
+    fn cheapest(&self, hash: Hash, timers: &Timers, now: Tick) -> u64 {
+        let (mut expired, mut best) = (0, u64::MAX >> 1);
+        for number in 0..PLACES {
+            let progress = self.entry(self.place(hash, opaque(number))).progress;
+            expired =
+                opaque(expired | opaque(progress.expiry().0.wrapping_sub(now.0 + 1)) >> 63 << (4 * number));
+            let excess = (progress.worth(timers) << 4 | number).wrapping_sub(best);
+            best = best.wrapping_add(excess & opaque((excess as i64 >> 63) as u64));
+        }
+        if expired == 0 {
+            best % PLACES
+        } else {
+            in_emptier([expired << 7 & HIGH_BITS, expired << 3 & HIGH_BITS])
+        }
+    }
+
+    /// For each bucket, a word in which the high bit of a tag is set if it equals the hash's. A borrow may
+    /// also set that of the next tag, which only costs a look at its entry.
+    #[inline(always)]
+    fn equal_tags(&self, hash: Hash) -> [u64; 2] {
+        let pattern = tag(hash) * LOW_BITS;
+        self.bucket_numbers(hash).map(|bucket| {
+            let difference = self.tags(bucket).get() ^ pattern;
+            difference.wrapping_sub(LOW_BITS) & !difference
+        })
+    }
+
+    #[inline(always)]
+    fn bucket_numbers(&self, hash: Hash) -> [u64; 2] {
+        let buckets = self.0.buckets();
+        [((hash.0 >> 32) * buckets) >> 32, (u64::from(hash.0 as u32) * buckets) >> 32]
+    }
+
+    /// One of a flow's sixteen places.
+    #[inline(always)]
+    fn place(&self, hash: Hash, number: u64) -> Place {
+        let half = opaque(hash.0 << (number % 2 * 32)) >> 32;
+        Place { bucket: (half * self.0.buckets()) >> 32, way: opaque(number / 2) % WAYS as u64 }
+    }
+
+    #[inline(always)]
+    fn tags(&self, bucket: u64) -> &Word {
+        // SAFETY: this module makes only numbers of buckets that the memory has.
+        unsafe { &*self.0.base().add(LINE as usize).cast::<Word>().add(bucket as usize) }
+    }
+
+    #[inline(always)]
+    fn entry(&self, place: Place) -> Entry<'_> {
+        let buckets = self.0.buckets();
+        assert_host(place.bucket < buckets);
+        let offset = entries_offset(buckets) + (place.way * buckets + place.bucket) * HALF;
+        // SAFETY: the memory has the bucket, and the halves of an entry consist of atomic words.
+        unsafe {
+            let front = self.0.base().add(offset as usize);
+            Entry::read(&*front.cast(), &*front.add((buckets * WAYS as u64 * HALF) as usize).cast())
+        }
+    }
+}
+
+/// A check that the verifier makes for the kernel. A [`Place`] may have come from another table.
+#[inline(always)]
+fn assert_host(holds: bool) {
+    assert!(cfg!(target_arch = "bpf") || holds);
+}
+
+/// From 1 to 255, by bits that choose neither bucket.
+#[inline(always)]
+fn tag(hash: Hash) -> u64 {
+    (((hash.0 >> 32 & 0xfff) * 0xff) >> 12) + 1
+}
+
+/// The high bit of each byte that is zero.
+#[inline(always)]
+fn zero_bytes(word: u64) -> u64 {
+    !(((word & !HIGH_BITS) + !HIGH_BITS) | word) & HIGH_BITS
+}
+
+/// From the high bits of two buckets' tags, a word with bit 4n set for place n.
+#[inline(always)]
+fn interleave([first, second]: [u64; 2]) -> u64 {
+    (first & HIGH_BITS) >> 7 | (second & HIGH_BITS) >> 3
+}
+
+/// The first place of such a word. eBPF has no instruction that counts zeros.
+#[inline(always)]
+fn lowest(places: u64) -> u64 {
+    (places & places.wrapping_neg()).wrapping_mul(0x0123_4567_89ab_cdef) >> 60
+}
+
+/// The first free place of the bucket that has more, given the high bits of those that are free.
+#[inline(always)]
+fn in_emptier([first, second]: [u64; 2]) -> u64 {
+    let count = |free: u64| (free >> 7).wrapping_mul(LOW_BITS) >> 56;
+    lowest(interleave(if count(first) >= count(second) { [first, 0] } else { [0, second] }))
+}
