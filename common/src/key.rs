@@ -64,6 +64,12 @@ pub const fn lanes(field: Field, family: Family) -> &'static [Lane] {
     }
 }
 
+/// Where a key holds the class of an address by the lists that rules share.
+pub const LIST_LANES: [(Field, Lane); 2] = [
+    (Field::Source, Lane { word: 3, shift: 31, bits: 15 }),
+    (Field::Destination, Lane { word: 3, shift: 47, bits: 15 }),
+];
+
 /// The packed fields of one packet. Guard bits and spare bits are zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
@@ -74,6 +80,14 @@ impl Key {
     #[inline(always)]
     pub fn set(&mut self, field: Field, family: Family, value: u128) {
         self.set_lanes(lanes(field, family), value);
+    }
+
+    #[inline(always)]
+    pub fn get(&self, field: Field, family: Family) -> u128 {
+        lanes(field, family).iter().fold(0, |value, lane| {
+            let bits = (self.0[lane.word as usize % WORDS] & lane.place(u64::MAX)) >> lane.shift;
+            value << lane.bits | u128::from(bits)
+        })
     }
 
     /// Spreads `value` over `lanes`.

@@ -4,6 +4,7 @@
 #![no_std]
 #![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
+pub mod classes;
 pub mod counters;
 pub mod decision;
 pub mod field;

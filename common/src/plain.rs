@@ -113,7 +113,9 @@ const fn needs(family: Family) -> [Needs; 256] {
 /// A plain packet in a window, which holds its IP header and [`LEAST_TRANSPORT`] more bytes.
 #[derive(Clone, Copy)]
 pub struct Plain<'a> {
+    /// From the IP header on.
     window: Window<'a>,
+    frame: Window<'a>,
     family: Family,
     /// Zero on a link without Ethernet headers.
     ip_offset: u32,
@@ -128,9 +130,10 @@ impl<'a> Plain<'a> {
     /// header unless `ip_offset` is zero.
     #[inline(always)]
     pub fn new(window: Window<'a>, size: u64, family: Family, ip_offset: u32, vlan: u16) -> Option<Self> {
-        let mut plain = Self { window, family, ip_offset, vlan, length: 0, tcp_control: [0; 2] };
-        let transport = plain.transport_offset();
-        if !window.holds(transport + LEAST_TRANSPORT) || (1..ETHERNET_LEN).contains(&ip_offset) {
+        let (frame, window) = (window, window.after(ip_offset));
+        let mut plain = Self { window, frame, family, ip_offset, vlan, length: 0, tcp_control: [0; 2] };
+        let transport = plain.ip_header_len();
+        if !window.holds(transport + LEAST_TRANSPORT) {
             return None;
         }
         plain.length = match family {
@@ -140,9 +143,9 @@ impl<'a> Plain<'a> {
             Family::V6 if plain.ip::<u8>(0) >> 4 == 6 => IPV6_LEN + u32::from(u16::from_be(plain.ip(4))),
             _ => return None,
         };
-        let end = u64::from(ip_offset + plain.length);
+        let end = u64::from(plain.length);
         let needs = &NEEDS[family as usize][usize::from(plain.get(Field::Protocol) as u8)];
-        if end > size
+        if end + u64::from(ip_offset) > size
             || end < u64::from(transport) + u64::from(needs.header_len)
             || family == Family::V6 && needs.header_len == 0
         {
@@ -162,8 +165,9 @@ impl<'a> Plain<'a> {
     /// only its [segment](Self::segment) tells its TCP flags.
     #[inline(always)]
     pub fn again(window: Window<'a>, family: Family) -> Option<Self> {
-        let mut plain = Self { window, family, ip_offset: 0, vlan: 0, length: 0, tcp_control: [0; 2] };
-        if !window.holds(plain.transport_offset() + LEAST_TRANSPORT) {
+        let mut plain =
+            Self { window, frame: window, family, ip_offset: 0, vlan: 0, length: 0, tcp_control: [0; 2] };
+        if !window.holds(plain.ip_header_len() + LEAST_TRANSPORT) {
             return None;
         }
         plain.length = match family {
@@ -181,6 +185,12 @@ impl<'a> Plain<'a> {
     #[inline(always)]
     pub fn vlan(&self) -> u16 {
         self.vlan
+    }
+
+    /// Like [`Packet::field`], with the exception that [`Plain::pack`] has.
+    #[inline(always)]
+    pub fn field(&self, field: Field) -> u128 {
+        self.get(field)
     }
 
     /// The length of the IP packet.
@@ -225,12 +235,12 @@ impl<'a> Plain<'a> {
     /// The bytes after the IP header.
     #[inline(always)]
     pub fn transport_len(&self) -> u32 {
-        self.length.wrapping_sub(self.transport_offset() - self.ip_offset)
+        self.length.wrapping_sub(self.ip_header_len())
     }
 
     #[inline(always)]
     pub fn segment(&self) -> Segment {
-        let (at, protocol) = (self.transport_offset(), self.protocol().into());
+        let (at, protocol) = (self.ip_header_len(), self.protocol().into());
         if protocol != packet::protocol::TCP.into() || !self.window.holds(at + 14) {
             return Segment { protocol, ..Segment::default() };
         }
@@ -267,14 +277,14 @@ impl<'a> Plain<'a> {
         packet.length = self.length;
         packet.end = self.ip_offset + self.length;
         packet.ip_offset = self.ip_offset as u16;
-        packet.transport_offset = self.transport_offset() as u16;
+        packet.transport_offset = (self.ip_offset + self.ip_header_len()) as u16;
         let kind = Transport::of(self.family, packet.protocol);
         let (first, second) = (u32::from_be(self.transport(0)), u32::from_be(self.transport(4)));
         frame::start_of_transport(kind, first, second, packet);
         packet.transport_header_len = kind.header_len() as u16;
-        if kind == Transport::Tcp && self.window.holds(self.transport_offset() + 12) {
+        if kind == Transport::Tcp && self.window.holds(self.ip_header_len() + 12) {
             // SAFETY: the bytes were just checked.
-            packet.acknowledgement = u32::from_be(unsafe { self.window.load(self.transport_offset() + 8) });
+            packet.acknowledgement = u32::from_be(unsafe { self.window.load(self.ip_header_len() + 8) });
             packet.tcp_flags = self.tcp_control[1];
             packet.transport_header_len =
                 packet.transport_header_len.max(u16::from(self.tcp_control[0] >> 4) * 4);
@@ -282,20 +292,20 @@ impl<'a> Plain<'a> {
     }
 
     #[inline(always)]
-    fn transport_offset(&self) -> u32 {
-        self.ip_offset + if self.family == Family::V4 { IPV4_LEN } else { IPV6_LEN }
+    fn ip_header_len(&self) -> u32 {
+        if self.family == Family::V4 { IPV4_LEN } else { IPV6_LEN }
     }
 
     #[inline(always)]
     fn ip<T>(&self, offset: u32) -> T {
         // SAFETY: this module asks only for integers inside the IP header.
-        unsafe { self.window.load(self.ip_offset + offset) }
+        unsafe { self.window.load(offset) }
     }
 
     #[inline(always)]
     fn transport<T>(&self, offset: u32) -> T {
         // SAFETY: this module asks only for integers inside the first `LEAST_TRANSPORT` bytes.
-        unsafe { self.window.load(self.transport_offset() + offset) }
+        unsafe { self.window.load(self.ip_header_len() + offset) }
     }
 
     #[inline(always)]
@@ -310,9 +320,9 @@ impl Fields for Plain<'_> {
         match (field, self.family) {
             (Field::Interface | Field::State | Field::FirstFragment, _) => 0,
             (Field::Vlan, _) => self.vlan.into(),
-            (Field::Mac, _) if self.ip_offset == 0 => NO_MAC.into(),
-            // SAFETY: an Ethernet header lies before the IP header.
-            (Field::Mac, _) => (u64::from_be(unsafe { self.window.load(6) }) >> 16).into(),
+            (Field::Mac, _) if self.ip_offset == 0 || !self.frame.holds(ETHERNET_LEN) => NO_MAC.into(),
+            // SAFETY: the bytes were just checked.
+            (Field::Mac, _) => (u64::from_be(unsafe { self.frame.load(6) }) >> 16).into(),
             (Field::Protocol, Family::V4) => self.ip::<u8>(9).into(),
             (Field::Protocol, Family::V6) => self.ip::<u8>(6).into(),
             (Field::Source, Family::V4) => u32::from_be(self.ip(12)).into(),

@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 pub mod analysis;
+pub mod classes;
 pub mod flat;
 mod policy;
 mod set;

@@ -64,6 +64,9 @@ macro_rules! global_functions {
         fn call_conclude(self, decision: u32, packet: &mut Packet) -> i32 {
             #[unsafe(no_mangle)]
             #[inline(never)]
+            // The compiler then keeps its registers for the paths that do not come here.
+            #[cold]
+            #[unsafe(link_section = ".text")]
             extern "C" fn $conclude(context: *mut $context, decision: u32, packet: *mut Packet) -> i32 {
                 // SAFETY: the caller passes a reference.
                 let packet = unsafe { packet.as_mut() };

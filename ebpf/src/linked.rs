@@ -8,9 +8,11 @@ use core::ffi::c_void;
 use core::ptr::from_ref;
 
 use aya_ebpf::helpers::bpf_map_lookup_elem;
-use inplay_common::field::FieldSet;
+use inplay_common::classes::{self, Contents};
+use inplay_common::field::{Family, FieldSet};
 use inplay_common::flow;
 use inplay_common::generation::{Feature, Shared};
+use inplay_common::table::Repertoire;
 use inplay_common::walk::Memory;
 
 macro_rules! symbol {
@@ -67,6 +69,38 @@ pub fn fields() -> FieldSet {
     FieldSet(symbol!("FIELDS" as u64) as u32)
 }
 
+/// The class table of a family, which must be a constant. The programs are specialised for its header.
+#[derive(Clone, Copy)]
+pub struct Classes(pub Family);
+
+impl Classes {
+    /// Whether the family's packets are looked up here, or else in the [`Table`].
+    #[inline(always)]
+    pub fn decides(self) -> bool {
+        classes::holds(self, Contents::Diagram)
+    }
+}
+
+// SAFETY: the daemon links frozen map values of those sizes, which start on a page.
+unsafe impl Memory for Classes {
+    #[inline(always)]
+    fn base(self) -> *const u8 {
+        match self.0 {
+            Family::V4 => symbol!("CLASSES4" as *const u8),
+            Family::V6 => symbol!("CLASSES6" as *const u8),
+        }
+    }
+
+    #[inline(always)]
+    fn bytes(self) -> u64 {
+        match self.0 {
+            Family::V4 => symbol!("CLASSES4_BYTES" as u64),
+            Family::V6 => symbol!("CLASSES6_BYTES" as u64),
+        }
+    }
+}
+
+/// The split diagrams.
 #[derive(Clone, Copy)]
 pub struct Table;
 
@@ -80,6 +114,11 @@ unsafe impl Memory for Table {
     #[inline(always)]
     fn bytes(self) -> u64 {
         symbol!("TABLE_BYTES" as u64)
+    }
+
+    #[inline(always)]
+    fn repertoire(self) -> Repertoire {
+        Repertoire(symbol!("REPERTOIRE" as u64))
     }
 }
 

@@ -11,6 +11,7 @@
 #![no_main]
 #![feature(asm_experimental_arch, stmt_expr_attributes)]
 
+mod decide;
 mod egress;
 mod filter;
 mod flows;

@@ -1,27 +1,42 @@
-//! Drives a lookup in a way that the verifier checks quickly, however long it is.
+//! Drives a lookup in split diagrams in a way that the verifier checks quickly, however long it is.
 //!
-//! Inside a loop the verifier keeps too few states to notice that branches have met again, so the moves
+//! Inside a loop the verifier keeps too few states to notice that branches have met again, so the rounds
 //! of a lookup are laid out in a straight line. One that is longer goes on by calling another such line.
 
+use inplay_common::classes::{self, Contents};
 use inplay_common::decision::Decision;
-use inplay_common::field::Class;
+use inplay_common::field::{Class, Family};
 use inplay_common::key::Key;
-use inplay_common::walk::{Cursor, Move, max_moves};
+use inplay_common::walk::{Cursor, max_moves};
 
-use crate::linked::{self, Table};
+use crate::linked::{self, Classes, Table};
 
-/// How many moves a line has.
-const LINE: u32 = 24;
+/// How many rounds the line of a call has.
+const CALLED: u32 = 4;
 
 const FAILED: u32 = 0;
 const DONE: u32 = 1;
 const UNFINISHED: u32 = 2;
 
-/// The decision for `key`, without a call unless the lookup is long.
+/// Takes one round for each `_`.
+macro_rules! line {
+    ($cursor:expr, $key:expr, $($round:tt)+) => {
+        'line: {
+            $(match $cursor.round(Table, $key) {
+                Some(true) => break 'line DONE,
+                None => break 'line FAILED,
+                $round => {}
+            })+
+            UNFINISHED
+        }
+    };
+}
+
+/// The decision for `key`, without a call unless the lookup is long or there are shared lists.
 #[inline(always)]
-pub fn inline(class: Class, key: &Key) -> Option<Decision> {
-    let mut cursor = Cursor::new(Table, class.index());
-    match line(&mut cursor, key) {
+pub fn inline(class: Class, key: &mut Key) -> Option<Decision> {
+    let mut cursor = start(class, key)?;
+    match line!(cursor, key, _ _ _ _ _ _) {
         DONE => Some(Decision::from_leaf(cursor.winner)),
         UNFINISHED => finish(cursor, key),
         _ => None,
@@ -30,13 +45,22 @@ pub fn inline(class: Class, key: &Key) -> Option<Decision> {
 
 /// The decision for `key`, in little code.
 #[inline(always)]
-pub fn by_call(class: Class, key: &Key) -> Option<Decision> {
-    finish(Cursor::new(Table, class.index()), key)
+pub fn by_call(class: Class, key: &mut Key) -> Option<Decision> {
+    finish(start(class, key)?, key)
+}
+
+#[inline(always)]
+fn start(class: Class, key: &mut Key) -> Option<Cursor> {
+    let has_lists = |family| classes::holds(Classes(family), Contents::Lists);
+    if (has_lists(Family::V4) || has_lists(Family::V6)) && mark_lists(class.family as u32, key) != DONE {
+        return None;
+    }
+    Some(Cursor::new(Table, class.index()))
 }
 
 #[inline(always)]
 fn finish(mut cursor: Cursor, key: &Key) -> Option<Decision> {
-    for _ in 0..max_moves(linked::max_steps() as u32).div_ceil(LINE) {
+    for _ in 0..max_moves(linked::max_steps() as u32).div_ceil(CALLED) {
         match walk_on(&mut cursor, key) {
             DONE => return Some(Decision::from_leaf(cursor.winner)),
             UNFINISHED => {}
@@ -48,36 +72,33 @@ fn finish(mut cursor: Cursor, key: &Key) -> Option<Decision> {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
+#[cold]
+#[unsafe(link_section = ".text")]
 extern "C" fn walk_on(cursor: *mut Cursor, key: *const Key) -> u32 {
     // SAFETY: the caller passes references.
     let (Some(saved), Some(key)) = (unsafe { (cursor.as_mut(), key.as_ref()) }) else { return FAILED };
+    // Older verifiers check a global function even if nothing calls it.
+    if Classes(Family::V4).decides() && Classes(Family::V6).decides() {
+        return FAILED;
+    }
     let mut cursor = *saved;
-    let outcome = line(&mut cursor, key);
+    let outcome = line!(cursor, key, _ _ _ _);
     *saved = cursor;
     outcome
 }
 
-#[inline(always)]
-fn line(cursor: &mut Cursor, key: &Key) -> u32 {
-    macro_rules! moves {
-        ($([$($number:literal)+])+) => {
-            const { assert!([$($($number),+),+].len() == LINE as usize) };
-            $(
-                // This lets the verifier remove what a small table never reaches.
-                if [$($number),+][0] >= max_moves(linked::max_steps() as u32) {
-                    return FAILED;
-                }
-                $(
-                    let _ = $number;
-                    match cursor.advance(Table, key) {
-                        Some(Move::Node | Move::Root) => {}
-                        Some(Move::Done) => return DONE,
-                        None => return FAILED,
-                    }
-                )+
-            )+
-        };
-    }
-    moves!([0 1 2 3 4 5 6 7 8 9 10 11] [12 13 14 15 16 17] [18 19 20 21 22 23]);
-    UNFINISHED
+#[unsafe(no_mangle)]
+#[inline(never)]
+#[cold]
+#[unsafe(link_section = ".text")]
+extern "C" fn mark_lists(family: u32, key: *mut Key) -> u32 {
+    // SAFETY: the caller passes a reference.
+    let Some(key) = (unsafe { key.as_mut() }) else { return FAILED };
+    let mut mark = #[inline(always)]
+    |family| {
+        let is_marked = !classes::holds(Classes(family), Contents::Lists)
+            || classes::mark_lists(Classes(family), family, key).is_some();
+        if is_marked { DONE } else { FAILED }
+    };
+    if family == Family::V4 as u32 { mark(Family::V4) } else { mark(Family::V6) }
 }

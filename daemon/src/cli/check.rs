@@ -70,6 +70,10 @@ fn describe(out: &mut dyn Write, summary: &Summary, leaves: Option<u128>) -> io:
         "  fields     {fields} (allprob {allprob:.0}%, oneprob {oneprob:.0}%, fieldwidth {fieldwidth})"
     )?;
     writeln!(out, "  leaves     {leaves} (g = {g}, f = {f}, (2n-1)^d = {old})")?;
+    match summary.projected_bytes {
+        Summary::MOST_PROJECTED => writeln!(out, "  projected  no useful bound"),
+        projected => writeln!(out, "  projected  at most {}", ByteSize(projected)),
+    }?;
     writeln!(out, "  table      {bytes} of {budget}, admitted by {admitted_by}")?;
     writeln!(out, "  diagrams   {diagrams} (nodes: {nodes})")?;
     writeln!(out, "  max steps  {}", summary.max_steps)?;

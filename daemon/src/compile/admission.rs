@@ -1,4 +1,8 @@
-//! The size gate: what can be proved about a policy's table before any of it is built.
+//! The size gate: what can be proved about a policy's tables before any of them is allocated.
+//!
+//! g(n,d) comes first, as it takes one pass over the rules. But it lies many powers of ten above real sizes,
+//! so beyond a few dozen rules it is a sweep through the real rules in play that decides: for a class table
+//! that gives the exact size, and for split diagrams a closer bound.
 
 use inplay_common::decision::Decision;
 use inplay_diagram::flat::{Source, Table};
@@ -12,7 +16,7 @@ use serde::Serialize;
 pub enum AdmittedBy {
     /// g(n,d) fits the budget.
     Bound,
-    /// The real rules in play at the top of the tree, with g below them, fit.
+    /// What was counted from the real rules in play fits.
     Sweep,
     /// Only building under the budget can tell.
     Build,
@@ -28,32 +32,37 @@ impl std::fmt::Display for AdmittedBy {
     }
 }
 
-pub(super) struct Projection {
-    pub admitted_by: AdmittedBy,
-    /// g, over all classes of packets.
+/// The rules for one class of packets.
+type Part<'a> = (&'a Gate<'a>, &'a Source<'a, Decision>);
+
+/// What g says of some classes of packets.
+pub(super) struct Ceiling {
     pub leaves: BigUint,
-    /// What a table with that many leaves takes at most.
+    /// What split diagrams with that many leaves take at most.
     pub bytes: BigUint,
 }
 
-pub(super) fn project(gates: &[Gate], sources: &[Source<Decision>], budget: u64) -> Projection {
-    let classes = || gates.iter().zip(sources).filter(|(_, source)| !source.policy.rules.is_empty());
-    let leaves = classes().map(|(gate, _)| &gate.bounds().g).sum();
-    let nodes: BigUint = classes().map(|(gate, source)| &gate.bounds().g * source.bytes_per_leaf()).sum();
-    let bytes = nodes + Table::OVERHEAD;
+impl Ceiling {
+    pub(super) fn of<'a>(parts: impl Iterator<Item = Part<'a>>) -> Self {
+        let mut ceiling = Self { leaves: BigUint::ZERO, bytes: Table::OVERHEAD.into() };
+        for (gate, source) in parts.filter(has_rules) {
+            ceiling.leaves += &gate.bounds().g;
+            ceiling.bytes += &gate.bounds().g * source.bytes_per_leaf();
+        }
+        ceiling
+    }
+}
 
-    let budget = budget.min(Table::MAX_BYTES);
-    let sweep = |room: u128, (gate, source): (&Gate, &Source<Decision>)| {
+/// The most that split diagrams for `parts` take, if g or a sweep shows that to be within `budget`.
+pub(super) fn proved_bytes<'a>(parts: impl Iterator<Item = Part<'a>>, budget: u64) -> Option<u64> {
+    let room = budget.checked_sub(Table::OVERHEAD)?;
+    let left = parts.filter(has_rules).try_fold(u128::from(room), |room, (gate, source)| {
         let each = u128::from(source.bytes_per_leaf());
         room.checked_div(each).map_or(Some(room), |limit| Some(room - gate.sweep(limit)? * each))
-    };
-    let room = budget.checked_sub(Table::OVERHEAD);
-    let admitted_by = if bytes <= budget.into() {
-        AdmittedBy::Bound
-    } else if room.and_then(|room| classes().try_fold(room.into(), sweep)).is_some() {
-        AdmittedBy::Sweep
-    } else {
-        AdmittedBy::Build
-    };
-    Projection { admitted_by, leaves, bytes }
+    });
+    left.map(|left| budget - left as u64)
+}
+
+fn has_rules((_, source): &Part) -> bool {
+    !source.policy.rules.is_empty()
 }

@@ -10,7 +10,7 @@ use inplay_diagram::flat::{self, Resource, Table};
 use miette::Diagnostic;
 
 use super::Options;
-use super::admission::Projection;
+use super::admission::Ceiling;
 use super::summary::approximately;
 use crate::lower::{Interfaces, Lowered, RuleId};
 use crate::prove::ExpectationError;
@@ -40,12 +40,7 @@ impl CompileError {
     }
 
     /// Neither the bound nor the sweep shows that the policy fits, and building is not allowed.
-    pub(super) fn unproved(
-        policy: &Policy,
-        lowered: &Lowered,
-        projection: Projection,
-        options: &Options,
-    ) -> Self {
+    pub(super) fn unproved(policy: &Policy, lowered: &Lowered, ceiling: &Ceiling, options: &Options) -> Self {
         // g grows with the intervals of rules that examine many fields.
         let mut rules: Vec<_> = lowered.classes.iter().flat_map(|class| &class.rules).collect();
         rules.sort_by_cached_key(|rule| {
@@ -59,7 +54,7 @@ impl CompileError {
                 headline,
                 policy,
                 lowered,
-                &projection,
+                ceiling,
                 options,
                 rules.iter().map(|rule| rule.decision),
             ),
@@ -74,7 +69,7 @@ impl CompileError {
         error: flat::Error,
         policy: &Policy,
         lowered: &Lowered,
-        projection: &Projection,
+        ceiling: &Ceiling,
         options: &Options,
     ) -> Self {
         let flat::Error::TooLarge(refusal) = error else {
@@ -93,7 +88,7 @@ impl CompileError {
         if refusal.exhausted != Resource::Steps && options.max_memory < Table::MAX_BYTES {
             remedy += "; or raise the budget (--max-memory, or max_memory in the settings) up to 512MiB";
         }
-        Self::TooLarge { what: explain(headline, policy, lowered, projection, options, culprits), remedy }
+        Self::TooLarge { what: explain(headline, policy, lowered, ceiling, options, culprits), remedy }
     }
 }
 
@@ -101,15 +96,15 @@ fn explain(
     headline: &str,
     policy: &Policy,
     lowered: &Lowered,
-    projection: &Projection,
+    ceiling: &Ceiling,
     options: &Options,
     culprits: impl Iterator<Item = Decision>,
 ) -> String {
     let mut text = format!(
         "{headline}\nbudget: {}\nprojected: g = {} leaves, up to {} bytes",
         ByteSize(options.max_memory.min(Table::MAX_BYTES)),
-        approximately(&projection.leaves),
-        approximately(&projection.bytes),
+        approximately(&ceiling.leaves),
+        approximately(&ceiling.bytes),
     );
     let mut named = Vec::new();
     for culprit in culprits {

@@ -2,12 +2,12 @@
 
 use inplay_common::field::Class;
 use inplay_config::policy::Policy;
-use inplay_diagram::flat::Table;
 use inplay_diagram::size::{Bounds, Gate};
 use num_bigint::BigUint;
 use rayon::prelude::*;
 use serde::{Serialize, Serializer};
 
+use super::build::Built;
 use super::{AdmittedBy, Options};
 use crate::lower::Lowered;
 
@@ -25,6 +25,8 @@ pub struct Summary {
     /// The most that one packet is walked through.
     pub diagrams: usize,
     pub nodes: usize,
+    /// The most that `bytes` could be, as known before the table was allocated.
+    pub projected_bytes: u64,
     pub bytes: u64,
     pub budget_bytes: u64,
     pub max_steps: u32,
@@ -58,25 +60,31 @@ impl Bound {
 }
 
 impl Summary {
+    /// Where `projected_bytes` stops, since many readers of JSON lose digits beyond it.
+    pub const MOST_PROJECTED: u64 = (1 << 53) - 1;
+
     pub(super) fn new(
         policy: &Policy,
         lowered: &Lowered,
         gates: &[Gate],
-        table: &Table,
-        admitted_by: AdmittedBy,
+        Built { table, admitted_by, projected_bytes }: &Built,
         options: &Options,
     ) -> Self {
         // Each diagram of a split repeats the default, so together they can pass the bound of the whole.
-        let class_bound = |class: &Class| match table.parts(class.index()) {
-            [] => Bound::default(),
-            [all] if all.len() == lowered.class(*class).rules.len() => {
-                Bound::of(gates[class.index()].bounds())
+        let class_bound = |class: &Class| {
+            let whole = Bound::of(gates[class.index()].bounds());
+            match table.split().parts(class.index()) {
+                _ if lowered.class(*class).rules.is_empty() => Bound::default(),
+                [] | [_] => whole,
+                _ => {
+                    let parts = table.gates(lowered, *class);
+                    parts
+                        .iter()
+                        .map(|gate| Bound::of(gate.bounds()))
+                        .fold(Bound::default(), Bound::plus)
+                        .max(whole)
+                }
             }
-            parts => parts
-                .iter()
-                .map(|part| Bound::of(Gate::of_rules(lowered.class(*class), part.iter().copied()).bounds()))
-                .fold(Bound::default(), Bound::plus)
-                .max(Bound::of(gates[class.index()].bounds())),
         };
         let only_default = Bound { old: 1u8.into(), f: 1u8.into(), g: 1u8.into() };
         let whole_packets = Class::ALL.iter().filter(|class| !class.later_fragment);
@@ -93,8 +101,12 @@ impl Summary {
                 .map(class_bound)
                 .reduce(Bound::default, Bound::plus)
                 .max(only_default),
-            admitted_by,
-            diagrams: Class::ALL.iter().map(|class| table.parts(class.index()).len()).fold(1, usize::max),
+            admitted_by: *admitted_by,
+            projected_bytes: u64::try_from(projected_bytes).unwrap_or(u64::MAX).min(Self::MOST_PROJECTED),
+            diagrams: Class::ALL
+                .iter()
+                .map(|class| table.split().parts(class.index()).len())
+                .fold(1, usize::max),
             nodes: table.nodes(),
             bytes: table.bytes(),
             budget_bytes: options.max_memory,

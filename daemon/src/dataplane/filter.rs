@@ -16,12 +16,7 @@ use super::pins::{self, Pins};
 use super::snapshot::{LatestSnapshot, Snapshot};
 use super::totals::Totals;
 use crate::compile::Compiled;
-<<<<<<< HEAD
-use crate::kernel::{FlowTable, Hook};
-=======
-use crate::kernel::KeptFlows;
-use crate::kernel::bpf::AttachPoint;
->>>>>>> 69dd009 (wip)
+use crate::kernel::{Hook, KeptFlows};
 use crate::support;
 
 pub(crate) struct Filter {

@@ -390,16 +390,20 @@ struct ElementAttributes {
 /// Pins `bytes`, as the one value of an array. They then last exactly as long as the filter does, and
 /// need no disk.
 pub(crate) fn pin_bytes(bytes: &[u8], path: &Path) -> io::Result<()> {
+    pin(&create_value("bytes", bytes, 0)?, path)
+}
+
+/// Creates an array whose one value is `bytes`.
+pub(crate) fn create_value(name: &str, bytes: &[u8], flags: u32) -> io::Result<OwnedFd> {
     const ARRAY: u32 = 2;
     let length = u32::try_from(bytes.len()).map_err(io::Error::other)?;
-    let map =
-        create_map("bytes", MapShape { kind: ARRAY, key_size: 4, value_size: length, entries: 1, flags: 0 })?;
+    let map = create_map(name, MapShape { kind: ARRAY, key_size: 4, value_size: length, entries: 1, flags })?;
     let (key, value) = (&0_u32 as *const u32 as u64, bytes.as_ptr() as u64);
     // SAFETY: the key has four bytes and the value `length`, as the map was just told.
     unsafe {
         call(Command::MapUpdate, ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 })
     }?;
-    pin(&map, path)
+    Ok(map)
 }
 
 pub(crate) fn read_pinned_bytes(path: &Path) -> io::Result<Vec<u8>> {

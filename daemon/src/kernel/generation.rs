@@ -20,6 +20,7 @@ use super::devices::{DeviceInfo, DeviceTable};
 use super::limits::Limits;
 use super::map::{self, Array};
 use super::object::{self, Value};
+use super::tables::Tables;
 use super::{Counters, Error, FlowTable, LinkCounts, Log, Options, root_cause};
 use crate::compile::Compiled;
 use crate::support::hold;
@@ -67,6 +68,7 @@ pub struct Generation {
     rejects: bool,
     /// The maps that programs which are not verified yet name by descriptor.
     _maps: Vec<OwnedFd>,
+    _tables: Tables,
 }
 
 impl Generation {
@@ -75,13 +77,13 @@ impl Generation {
         if compiled.fields.contains(Field::State) && flows.is_none() {
             return Err(Error::NoFlowTable);
         }
-        let (policy, words) = (&compiled.policy, compiled.table.words());
+        let policy = &compiled.policy;
         let ranks = compiled.lowered.ranks.len() as u32;
         let rejects =
             policy.default == Action::Reject || policy.rules.iter().any(|rule| rule.action == Action::Reject);
         let logs = policy.rules.iter().any(|rule| rule.log);
 
-        let table = create_table(words)?;
+        let tables = Tables::create(&compiled.table)?;
         let Limits { count: limiter_count, limiters, limiter_of_rank, sources } = Limits::create(compiled)?;
         let shared = create_shared(ranks, limiter_count, options, flows)?;
         let counters = Arc::new(Counters::create(shared, limiters, ranks, limiter_count)?);
@@ -110,11 +112,10 @@ impl Generation {
             ("LOG", fd(ring.as_ref())?),
             ("ANSWERS", fd(answers.as_ref())?),
         ];
-        let table = fd(Some(&table))?;
         let flow_table = keep(flows.map(FlowTable::fd))?;
         let mut symbols = vec![
-            ("TABLE_BYTES", Value::Constant(size_of_val(words) as u64)),
-            ("MAX_STEPS", Value::Constant(compiled.table.max_steps().into())),
+            ("MAX_STEPS", Value::Constant(compiled.table.split().max_steps().into())),
+            ("REPERTOIRE", Value::Constant(compiled.table.split().repertoire().0)),
             ("FIELDS", Value::Constant(compiled.fields.0.into())),
             ("FEATURES", Value::Constant(features)),
             ("RANKS", Value::Constant(ranks.into())),
@@ -127,9 +128,10 @@ impl Generation {
             ("COUNTERS", Value::Map(Some(counters.rows.as_fd()))),
             ("LIMITERS", Value::Map(Some(counters.limiters.as_fd()))),
         ];
-        symbols.extend(table.iter().map(|table| ("TABLE", Value::Contents(table.as_fd()))));
+        symbols.extend(tables.symbols());
         symbols.extend(maps.iter().map(|(name, map)| (*name, Value::Map(map.as_ref().map(AsFd::as_fd)))));
         let programs = object::link(&symbols)?;
+        drop(symbols);
 
         Ok(Self {
             programs,
@@ -137,7 +139,8 @@ impl Generation {
             devices: Mutex::new(devices),
             log: ring.map(Log::new).transpose()?,
             rejects,
-            _maps: maps.into_iter().filter_map(|(_, map)| map).chain(table).chain(flow_table).collect(),
+            _tables: tables,
+            _maps: maps.into_iter().filter_map(|(_, map)| map).chain(flow_table).collect(),
         })
     }
 
@@ -210,13 +213,6 @@ impl Generation {
     pub fn rejects(&self) -> bool {
         self.rejects
     }
-}
-
-fn create_table(words: &[u64]) -> Result<MapData, Error> {
-    let mut table = Array::create("table", size_of_val(words), 1)?;
-    // SAFETY: these are integers, and the map is new.
-    unsafe { table.view_mut() }.copy_from_slice(words);
-    table.freeze()
 }
 
 fn create_shared(

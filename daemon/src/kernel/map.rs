@@ -1,7 +1,7 @@
 //! Maps whose sizes depend on the policy, and arrays that are shared with the kernel through memory.
 
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::path::Path;
 
 use aya::maps::{MapData, MapType};
@@ -21,10 +21,7 @@ pub(super) fn create(
     value_size: usize,
     entries: u32,
 ) -> Result<MapData, Error> {
-    let failed = |cause: io::Error| match cause.kind() {
-        io::ErrorKind::PermissionDenied => Error::NotPermitted,
-        _ => Error::Map { name, bytes: value_size.max(1) as u64 * u64::from(entries), cause },
-    };
+    let failed = failure(name, value_size.max(1) as u64 * u64::from(entries));
     let shape = MapShape {
         kind: kind as u32,
         key_size: key_size as u32,
@@ -36,8 +33,21 @@ pub(super) fn create(
             _ => 0,
         },
     };
-    MapData::from_fd(bpf::create_map(name, shape).map_err(failed)?)
+    MapData::from_fd(bpf::create_map(name, shape).map_err(&failed)?)
         .map_err(|error| failed(root_cause(&error)))
+}
+
+fn failure(name: &'static str, bytes: u64) -> impl Fn(io::Error) -> Error {
+    move |cause| match cause.kind() {
+        io::ErrorKind::PermissionDenied => Error::NotPermitted,
+        _ => Error::Map { name, bytes, cause },
+    }
+}
+
+/// An array whose one value is `bytes`, starts on a page and never changes.
+pub(super) fn frozen(name: &'static str, bytes: &[u8]) -> Result<OwnedFd, Error> {
+    let map = bpf::create_value(name, bytes, MMAPABLE);
+    map.and_then(|map| bpf::freeze_map(map.as_fd()).map(|()| map)).map_err(failure(name, bytes.len() as u64))
 }
 
 /// An array map and its memory. It starts on a page, and is zero at first.

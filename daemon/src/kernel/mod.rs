@@ -12,6 +12,8 @@ mod limits;
 mod log;
 mod map;
 mod object;
+mod specialise;
+mod tables;
 mod test_run;
 
 use std::io;

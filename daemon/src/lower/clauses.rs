@@ -102,8 +102,9 @@ impl<'a> Translator<'a> {
                 Fragment::Later => None,
             }),
             Clause::State(value) => {
-                states(value).next()?;
-                let matching = states(value).chain([State::Unknown]);
+                // No packet is in the unknown state. Going with its neighbour, it adds no interval and no class.
+                let unknown = holds(value, &policy::State::Established).then_some(State::Unknown);
+                let matching = states(value).chain(unknown);
                 (Field::State, matching.map(|state| Interval::point(state as u128)).collect())
             }
         };
@@ -147,7 +148,7 @@ impl<'a> Translator<'a> {
 }
 
 /// The real states that a `state` clause matches.
-pub(super) fn states(value: &Value<policy::State>) -> impl Iterator<Item = State> {
+fn states(value: &Value<policy::State>) -> impl Iterator<Item = State> {
     let all = [
         (policy::State::New, State::New),
         (policy::State::Established, State::Established),

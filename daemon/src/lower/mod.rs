@@ -10,7 +10,7 @@ use inplay_diagram::{self as diagram, Predicate, Set};
 use rayon::prelude::*;
 
 pub use clauses::field_id;
-use clauses::{Translator, addresses, states};
+use clauses::{Translator, addresses};
 pub use interfaces::{InterfaceId, Interfaces};
 
 /// What a rank stands for.
@@ -132,11 +132,6 @@ fn with_modifiers(mut decision: Decision, rule: &policy::Rule) -> Decision {
     }
     if rule.limit.is_some() {
         decision = decision.with_limit();
-    }
-    for clause in &rule.clauses {
-        if let Clause::State(value) = clause {
-            decision = states(value).fold(decision, Decision::with_state);
-        }
     }
     decision
 }

@@ -8,16 +8,19 @@ use inplay_common::table::{Edge, Leaf};
 use rustc_hash::FxBuildHasher;
 use smallvec::SmallVec;
 
-use super::checks::{Bounds, Checker, pairs};
+use super::checks::{Bounds, Checker, Comparison};
 use super::cut::{Change, Cut};
 use super::nodes::Nodes;
 use super::rules::{Axes, AxisId, InPlay, Rules};
+use super::scatter::{Placed, Scatter};
 use super::split::Split;
 use super::{Resource, TooLarge};
 use crate::Interval;
 
 /// The longest run of test nodes that is weighed against a cut.
 const MAX_TESTS: usize = 8;
+/// The steps that a scatter must save over a cut, which settles what it looks at and is quicker to take.
+const SCATTER_MARGIN: f32 = 0.1;
 /// How many of the first rules in play are tried as hiding a later one.
 const HIDERS: usize = 8;
 /// The most rules in play that are remembered, or listed for the children of one node.
@@ -27,8 +30,8 @@ const MAX_LISTED: usize = 16 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Style {
     /// Each node picks its field. It has about `density` slots for each interval, and up to `tests` test
-    /// nodes in a row are taken without looking for a cut.
-    Greedy { density: usize, tests: usize },
+    /// nodes in a row are taken without looking for a cut. With `scatters` it may hash instead.
+    Greedy { density: usize, tests: usize, scatters: bool },
     /// The paper's construction: fields in a fixed order and no test nodes. Its size is bounded by g.
     Ordered,
 }
@@ -41,6 +44,7 @@ pub struct Allowance {
     pub work: usize,
 }
 
+#[derive(Clone)]
 pub struct Diagram {
     pub nodes: Nodes,
     pub root: Edge,
@@ -138,7 +142,7 @@ impl<'a> Builder<'a> {
         parent: Option<AxisId>,
     ) -> Result<Edge, Resource> {
         let (rules, axes) = (self.rules, Axes::open_in(in_play));
-        let Style::Greedy { density, .. } = self.style else {
+        let Style::Greedy { density, scatters, .. } = self.style else {
             let first = axes.iter().next().expect("some rule is open");
             return self.index(Cut::new(rules, in_play, first, self.cell[first], 0), in_play);
         };
@@ -175,16 +179,60 @@ impl<'a> Builder<'a> {
             }
         }
         let (cost, mut cut) = best.expect("some rule is open");
+        let scatter = if scatters && weight <= 2 * open {
+            self.scatter(&in_play[..open], cost, density)?
+        } else {
+            None
+        };
         if let Some(run) = self.run_of_tests(&in_play[..open], MAX_TESTS)
-            && run.expected_steps() <= 1.0 + cost
+            && run.expected_steps() <= 1.0 + scatter.as_ref().map_or(cost, |(cost, _)| *cost)
         {
             return Ok(self.tests(&run, otherwise));
+        }
+        if let Some((_, placed)) = scatter {
+            return self.hash_node(placed, in_play, open);
         }
         if let Some(threshold) = cut.threshold(rules, in_play) {
             return self.comparison(cut, threshold, in_play);
         }
         cut.thin(rules, in_play, density);
         self.index(cut, in_play)
+    }
+
+    /// A scatter of `open` with its cost, if that is clearly below `to_beat`.
+    fn scatter(
+        &mut self,
+        open: &[InPlay],
+        to_beat: f32,
+        density: usize,
+    ) -> Result<Option<(f32, Placed)>, Resource> {
+        if to_beat <= 1.0 + SCATTER_MARGIN {
+            return Ok(None);
+        }
+        let (best, looked_at) = Scatter::best(self.rules, open, &self.cell, &self.split);
+        self.spend(open.len() * looked_at / 4)?;
+        let best = best.filter(|(cost, _)| cost + SCATTER_MARGIN < to_beat);
+        Ok(best.and_then(|(cost, scatter)| Some((cost, scatter.place(density / 2 + 1)?))))
+    }
+
+    /// The first `open` of `in_play` were placed.
+    fn hash_node(&mut self, placed: Placed, in_play: &[InPlay], open: usize) -> Result<Edge, Resource> {
+        let children = || placed.slots.chunk_by(|a, b| a.0 == b.0);
+        let count = children().count();
+        let mut everywhere: Vec<InPlay> = placed.everywhere.iter().map(|at| in_play[*at as usize]).collect();
+        everywhere.iter().for_each(|rule| self.split.copy(*rule, count));
+        everywhere.retain(|rule| !self.split.is_evicted(*rule));
+        everywhere.extend(&in_play[open..]);
+        self.spend(count * everywhere.len() + placed.hash.slots() / 4)?;
+        let mut edges = vec![self.node(&mut everywhere.clone(), None)?; placed.hash.slots()];
+        let mut own = Vec::new();
+        for child in children() {
+            own.clear();
+            own.extend(child.iter().map(|(_, at)| in_play[*at as usize]).chain(everywhere.iter().copied()));
+            own.sort_by_key(|rule| rule.rule);
+            edges[child[0].0 as usize] = self.node(&mut own, None)?;
+        }
+        Ok(self.nodes.hash(placed.hash, &edges))
     }
 
     /// A test node that divides the cell on the cut's axis, with `threshold` starting the upper part.
@@ -201,7 +249,7 @@ impl<'a> Builder<'a> {
         self.cell[axis] = whole;
         let mut bounds = Bounds::new();
         self.checker.bound(&mut bounds, cut.lane, cut.digits(lower));
-        Ok(if hit == miss { hit } else { self.nodes.test([bounds[0]; 2], hit, miss) })
+        Ok(if hit == miss { hit } else { self.nodes.test(self.checker.comparisons(&bounds)[0], hit, miss) })
     }
 
     fn index(&mut self, cut: Cut, in_play: &[InPlay]) -> Result<Edge, Resource> {
@@ -266,8 +314,9 @@ impl<'a> Builder<'a> {
         let mut run = Run::default();
         for rule in open {
             for bounds in self.checker.boxes(self.rules, *rule, &self.cell)? {
-                run.nodes += pairs(&bounds).len();
-                run.boxes.push((bounds, rule.placeholder()));
+                let comparisons = self.checker.comparisons(&bounds);
+                run.nodes += comparisons.len();
+                run.boxes.push((comparisons, rule.placeholder()));
             }
         }
         // One box is always best tested, however many words it has.
@@ -275,8 +324,8 @@ impl<'a> Builder<'a> {
     }
 
     fn tests(&mut self, run: &Run, otherwise: Edge) -> Edge {
-        run.boxes.iter().rev().fold(otherwise, |miss, (bounds, leaf)| {
-            pairs(bounds).rev().fold(Edge::to_leaf(*leaf), |hit, checks| self.nodes.test(checks, hit, miss))
+        run.boxes.iter().rev().fold(otherwise, |miss, (comparisons, leaf)| {
+            comparisons.iter().rev().fold(Edge::to_leaf(*leaf), |hit, it| self.nodes.test(*it, hit, miss))
         })
     }
 
@@ -317,7 +366,7 @@ impl<'a> Builder<'a> {
 /// Boxes to test one after another, each with the leaf for a packet in it.
 #[derive(Default)]
 struct Run {
-    boxes: SmallVec<[(Bounds, Leaf); 2]>,
+    boxes: SmallVec<[(SmallVec<[Comparison; 1]>, Leaf); 2]>,
     nodes: usize,
 }
 

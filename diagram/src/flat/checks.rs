@@ -2,7 +2,7 @@
 //! once replaces the long, unbranching tail that the paper's tree has there.
 
 use inplay_common::key::{SPARE_BITS, WORDS};
-use inplay_common::table::Check;
+use inplay_common::table::{Check, Prefixes};
 use smallvec::{SmallVec, smallvec};
 
 use super::rules::{Axis, InPlay, Rules};
@@ -69,10 +69,37 @@ impl Checker {
         Some(boxes)
     }
 
+    /// The test nodes that a box takes, in the order in which a packet meets them. Wherever it can, a node has
+    /// the first two words in their order: a table that has no other is walked by less code.
+    pub fn comparisons(&self, bounds: &Bounds) -> SmallVec<[Comparison; 1]> {
+        let (mut prefixes, mut rest) = (Prefixes::ANY, Bounds::new());
+        for check in bounds {
+            let place = word(check).checked_sub(Prefixes::FIRST_WORD);
+            match (place.and_then(|place| prefixes.0.get_mut(place)), as_prefix(check)) {
+                (Some(place), Some(prefix)) => *place = prefix,
+                _ => rest.push(*check),
+            }
+        }
+        if rest.iter().all(|check| word(check) < 2) {
+            let own =
+                |at: usize| rest.iter().copied().find(|check| word(check) == at).unwrap_or(self.anything[at]);
+            return if bounds.is_empty() {
+                smallvec![]
+            } else {
+                smallvec![Comparison { checks: [own(0), own(1)], prefixes }]
+            };
+        }
+        let pair = |pair: &[Check]| Comparison {
+            checks: [pair[0], pair[pair.len() - 1]],
+            prefixes: std::mem::replace(&mut prefixes, Prefixes::ANY),
+        };
+        rest.chunks(2).map(pair).collect()
+    }
+
     /// Limits one lane of `bounds`.
     pub fn bound(&self, bounds: &mut Bounds, lane: inplay_common::key::Lane, (low, high): (u64, u64)) {
         let word = usize::from(lane.word);
-        let at = bounds.iter().position(|check| check.high as usize % WORDS == word).unwrap_or_else(|| {
+        let at = bounds.iter().position(|check| self::word(check) == word).unwrap_or_else(|| {
             bounds.push(self.anything[word]);
             bounds.len() - 1
         });
@@ -81,9 +108,21 @@ impl Checker {
     }
 }
 
-/// The test nodes that a box takes, in the order in which a packet meets them.
-pub fn pairs(bounds: &Bounds) -> impl DoubleEndedIterator<Item = [Check; 2]> + ExactSizeIterator {
-    bounds.chunks(2).map(|pair| [pair[0], pair[pair.len() - 1]])
+/// What one test node compares.
+#[derive(Clone, Copy)]
+pub struct Comparison {
+    pub checks: [Check; 2],
+    pub prefixes: Prefixes,
+}
+
+fn word(check: &Check) -> usize {
+    check.high as usize % WORDS
+}
+
+/// The check in the form of [`Prefixes`], if it fixes the leading bits of its word and no others.
+fn as_prefix(check: &Check) -> Option<u64> {
+    let free = (check.high | ((1 << SPARE_BITS) - 1)) ^ check.low;
+    (free & free.wrapping_add(1) == 0 && free & check.low == 0).then_some(check.low | (free / 2 + 1))
 }
 
 /// Cuts `interval`, whose leading lanes are `fixed`, into pieces that are a range in each lane.

@@ -339,11 +339,11 @@ pub struct Change {
 }
 
 /// A guess at the steps that it takes to decide among rules of this weight.
-fn remaining_steps(weight: i64) -> f32 {
+pub fn remaining_steps(weight: i64) -> f32 {
     if weight <= 0 { 0.0 } else { 1.0 + 0.6 * log2(weight as f32) }
 }
 
 /// Within 0.09 of the logarithm, and the same on every machine.
-fn log2(value: f32) -> f32 {
+pub fn log2(value: f32) -> f32 {
     value.to_bits() as f32 / (1 << 23) as f32 - 127.0
 }

@@ -1,9 +1,10 @@
 //! From policies to one flattened table.
 //!
 //! The passes, a file each: `rules` puts a policy in the form that the others read, `split` divides its
-//! rules among a few diagrams, `build` follows the rules in play from the root down, choosing a `cut` or
-//! some `checks` at each node, `nodes` stores equal nodes once, `rivals` finds the leaves that end a lookup
-//! early, `table` joins the diagrams and `validate` checks the result. `plan` says how generous to be. The
+//! rules among a few diagrams, `build` follows the rules in play from the root down, choosing a `cut`, a
+//! `scatter` or some `checks` at each node, `nodes` stores equal nodes once, `rivals` finds the leaves that end a lookup
+//! early, `table` joins the diagrams and `validate` checks the result. `plan` says how generous to be, with
+//! a `sample` of packets. The
 //! same input gives the same table.
 
 mod build;
@@ -13,6 +14,8 @@ mod nodes;
 mod plan;
 mod rivals;
 mod rules;
+mod sample;
+mod scatter;
 mod split;
 mod table;
 mod validate;

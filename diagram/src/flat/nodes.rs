@@ -4,11 +4,16 @@
 use std::hash::BuildHasher;
 
 use hashbrown::HashTable;
-use inplay_common::table::{Check, Edge, Index, Leaf, Test};
+use inplay_common::key::WORDS;
+use inplay_common::table::{Check, Edge, Hash, Index, Leaf, Prefixes, Repertoire, Test};
 use rustc_hash::FxBuildHasher;
+
+use super::checks::Comparison;
 
 const CELL: usize = size_of::<Edge>();
 const INDEX_CELLS: usize = size_of::<Index>() / CELL;
+const HASH_CELLS: usize = size_of::<Hash>() / CELL;
+const PREFIXES_CELLS: usize = size_of::<Prefixes>() / CELL;
 const TEST_CELLS: usize = size_of::<Test>() / CELL;
 
 /// The size of an index node with its edges, padded so that the next node is aligned.
@@ -17,7 +22,7 @@ pub const fn index_bytes(slots: usize) -> usize {
 }
 
 /// Offsets count from the diagram's own start until [`Nodes::relocate`].
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Nodes {
     cells: Vec<u32>,
     /// Every node, children before parents.
@@ -30,12 +35,24 @@ impl Nodes {
         self.cells.len() * CELL
     }
 
-    pub fn test(&mut self, checks: [Check; 2], hit: Edge, miss: Edge) -> Edge {
-        let node = Edge::to_test(self.bytes() as u32);
+    pub fn test(&mut self, Comparison { checks, prefixes }: Comparison, hit: Edge, miss: Edge) -> Edge {
+        let offset = self.bytes() as u32;
         self.cells.extend_from_slice(&[hit.0, miss.0]);
         for check in checks {
             self.cells.extend_from_slice(bytemuck::cast_slice(&[check.low, check.high]));
         }
+        if prefixes == Prefixes::ANY {
+            return self.share(Edge::to_test(offset));
+        }
+        self.cells.extend_from_slice(bytemuck::cast_slice(&prefixes.0));
+        self.share(Edge::to_long_test(offset))
+    }
+
+    /// `edges` has one edge for each slot.
+    pub fn hash(&mut self, hash: Hash, edges: &[Edge]) -> Edge {
+        let node = Edge::to_hash(self.bytes() as u32);
+        self.cells.extend_from_slice(bytemuck::cast_slice([hash.masks, hash.multipliers].as_flattened()));
+        self.cells.extend(edges.iter().map(|edge| edge.0));
         self.share(node)
     }
 
@@ -94,16 +111,36 @@ impl Nodes {
 /// The cells that a node takes, without padding. Its fixed part must lie within `cells`.
 pub fn extent(cells: &[u32], node: Edge) -> std::ops::Range<usize> {
     let start = node.offset() as usize / CELL;
-    start..if !node.is_index() { start + TEST_CELLS } else { edges(cells, node).end }
+    start..match node.is_test() {
+        true if node.has_prefixes() => start + TEST_CELLS + PREFIXES_CELLS,
+        true => start + TEST_CELLS,
+        false => edges(cells, node).end,
+    }
 }
 
 /// The cells that hold a node's edges.
 pub fn edges(cells: &[u32], node: Edge) -> std::ops::Range<usize> {
     let start = node.offset() as usize / CELL;
-    if !node.is_index() {
+    if node.is_test() {
         start..start + 2
+    } else if node.is_hash() {
+        let [masks, multipliers] =
+            bytemuck::pod_read_unaligned(bytemuck::cast_slice(&cells[start..][..HASH_CELLS]));
+        start + HASH_CELLS..start + HASH_CELLS + Hash { masks, multipliers }.slots()
     } else {
         let slots = cells[start + std::mem::offset_of!(Index, slots) / CELL] as usize;
         start + INDEX_CELLS..start + INDEX_CELLS + slots + 1
     }
+}
+
+/// What a lookup must be able to do at a node.
+pub fn needs(cells: &[u32], node: Edge) -> Repertoire {
+    if !node.is_test() {
+        return if node.is_hash() { Repertoire::HASHES } else { Repertoire::default() };
+    }
+    let checks = &cells[edges(cells, node).end..][..size_of::<[Check; 2]>() / CELL];
+    let checks: [[u64; 2]; 2] = bytemuck::pod_read_unaligned(bytemuck::cast_slice(checks));
+    let is_usual = checks.map(|[_, high]| high as usize % WORDS) == [0, 1];
+    let words = if is_usual { Repertoire::default() } else { Repertoire::ANY_WORDS };
+    if node.has_prefixes() { words.with(Repertoire::LONG_TESTS) } else { words }
 }

@@ -1,8 +1,14 @@
 //! Decides how many diagrams a policy gets and how generously each is built.
 //!
 //! Every further diagram costs a packet another walk, and every copy of a rule costs cache. So each diagram
-//! tolerates more copies than the one before it, and the last any number. If the result is over the budget,
-//! thriftier styles are tried.
+//! tolerates more copies than the one before it, and the last any number.
+//!
+//! Four ways are tried in turn, each giving up speed to fit a policy that the one before could not:
+//!
+//! 1. Many slots, so that paths are short. Nearly every policy ends here.
+//! 2. Few slots and longer runs of tests, for a tight budget.
+//! 3. Equal shares of the rules, for rules that overlap so much that evicting some helps none.
+//! 4. The paper's construction. It is the only one that g bounds, so admission by g rests on it.
 
 use inplay_common::table::MAX_DIAGRAMS;
 use rayon::prelude::*;
@@ -10,6 +16,7 @@ use rayon::prelude::*;
 use super::TooLarge;
 use super::build::{Allowance, Builder, Diagram, Style};
 use super::rules::{InPlay, Rules};
+use super::sample::mean_steps;
 use super::split::Split;
 
 /// The copies of a rule that the first diagram tolerates. Each later one tolerates twice as many.
@@ -19,11 +26,14 @@ const SPARE_COPIES: usize = 20_000;
 /// The weight up to which a table fits in cache even with many slots.
 const SMALL: usize = 20_000;
 
-const ROOMY: Style = Style::Greedy { density: 8, tests: 2 };
-const COMPACT: Style = Style::Greedy { density: 3, tests: 2 };
-const THRIFTY: Style = Style::Greedy { density: 1, tests: 8 };
+/// Cuts that resolve a packet in this many steps leave little for scatters to save.
+const SHORT: f32 = 3.2;
+
+const ROOMY: Style = Style::Greedy { density: 8, tests: 2, scatters: false };
+const COMPACT: Style = Style::Greedy { density: 3, tests: 2, scatters: false };
+const THRIFTY: Style = Style::Greedy { density: 1, tests: 8, scatters: false };
 /// For rules that overlap too much to be parted.
-const TANGLED: Style = Style::Greedy { density: 1, tests: 20 };
+const TANGLED: Style = Style::Greedy { density: 1, tests: 20, scatters: false };
 
 /// The diagrams of each policy, in `room` bytes for all of them.
 pub fn build_all(policies: &[Rules], room: usize) -> Result<Vec<Vec<Diagram>>, TooLarge> {
@@ -56,51 +66,72 @@ fn greedy(
 ) -> Result<Vec<Vec<Diagram>>, TooLarge> {
     // Diagrams that evict are linear in size, so the policies can build theirs side by side. The last ones
     // may explode, and take turns with what is left.
-    let evicting = policies.par_iter().map(|rules| fewest(rules, style(rules), whole));
-    let evicting: Vec<_> = evicting.collect::<Vec<_>>().into_iter().collect::<Result<_, _>>()?;
+    let drafts = policies.par_iter().map(|rules| shortest(rules, style(rules), whole));
+    let drafts: Vec<Draft> = drafts.collect::<Vec<_>>().into_iter().collect::<Result<_, _>>()?;
     let mut left = whole;
-    for (rules, (diagrams, _)) in policies.iter().zip(&evicting) {
-        for diagram in diagrams {
+    for (rules, draft) in policies.iter().zip(&drafts) {
+        for diagram in &draft.diagrams {
             left.bytes = left.bytes.checked_sub(diagram.nodes.bytes()).ok_or_else(|| TooLarge {
                 exhausted: super::Resource::Memory,
                 culprits: diagram.worst.iter().map(|rule| rules.leaf(*rule)).collect(),
             })?;
         }
     }
-    let finish = |(rules, (mut diagrams, rest)): (&Rules, (Vec<Diagram>, Vec<InPlay>))| {
+    let finish = |(rules, Draft { mut diagrams, rest, style }): (&Rules, Draft)| {
         if !rest.is_empty() {
-            diagrams.push(
-                Builder::new(rules, style(rules), Split::new(rules, u32::MAX), &mut left).build(&rest)?.0,
-            );
+            diagrams.push(Builder::new(rules, style, Split::new(rules, u32::MAX), &mut left).build(&rest)?.0);
         }
         Ok(diagrams)
     };
-    policies.iter().zip(evicting).map(finish).collect()
+    policies.iter().zip(drafts).map(finish).collect()
 }
 
-/// [`evicting`], tried again with far more copies if a small policy was scattered over many diagrams. Rules
-/// that each examine a few out of many fields do that, and their copies mostly share nodes.
-fn fewest(rules: &Rules, style: Style, left: Allowance) -> Result<(Vec<Diagram>, Vec<InPlay>), TooLarge> {
-    let first = evicting(rules, style, SPARE_COPIES, left)?;
-    if style != ROOMY || first.0.len() < MAX_DIAGRAMS - 1 {
+/// All diagrams of a policy but the last.
+struct Draft {
+    diagrams: Vec<Diagram>,
+    /// The rules that they leave to the last.
+    rest: Vec<InPlay>,
+    style: Style,
+}
+
+impl Draft {
+    fn bytes(&self) -> usize {
+        self.diagrams.iter().map(|diagram| diagram.nodes.bytes()).sum()
+    }
+}
+
+/// Builds with cuts alone and with scatters too, and keeps the shorter paths. Scatters halve the paths of some
+/// policies, but evict so many rules from others that they double. Where values span several words they are
+/// the likelier to win, and go first.
+fn shortest(rules: &Rules, style: Style, left: Allowance) -> Result<Draft, TooLarge> {
+    let Style::Greedy { density: density @ 2.., tests, .. } = style else {
+        return fewest(rules, style, left);
+    };
+    let scatters = rules.axes.iter().any(|axis| axis.lanes.len() > 1);
+    let build = |scatters| fewest(rules, Style::Greedy { density, tests, scatters }, left);
+    let steps =
+        |draft: &Draft| if draft.rest.is_empty() { mean_steps(rules, &draft.diagrams) } else { f32::MAX };
+    let Ok(first) = build(scatters) else { return build(!scatters) };
+    let to_beat = if rules.all.is_empty() { 0.0 } else { steps(&first) };
+    if to_beat <= SHORT {
         return Ok(first);
     }
-    let bytes = 3 * first.0.iter().map(|diagram| diagram.nodes.bytes()).sum::<usize>();
-    let second =
-        evicting(rules, style, 100 * SPARE_COPIES, Allowance { bytes: bytes.min(left.bytes), ..left });
-    Ok(second
-        .ok()
-        .filter(|(diagrams, rest)| rest.is_empty() && diagrams.len() < first.0.len())
-        .unwrap_or(first))
+    Ok(build(!scatters).ok().filter(|second| steps(second) < 0.95 * to_beat).unwrap_or(first))
 }
 
-/// All diagrams but the last, and the rules that they leave to it.
-fn evicting(
-    rules: &Rules,
-    style: Style,
-    spare: usize,
-    mut left: Allowance,
-) -> Result<(Vec<Diagram>, Vec<InPlay>), TooLarge> {
+/// [`evicting`], tried again with far more copies if a small policy was spread over many diagrams. Rules
+/// that each examine a few out of many fields do that, and their copies mostly share nodes.
+fn fewest(rules: &Rules, style: Style, left: Allowance) -> Result<Draft, TooLarge> {
+    let first = evicting(rules, style, SPARE_COPIES, left)?;
+    if style != ROOMY || first.diagrams.len() < MAX_DIAGRAMS - 1 {
+        return Ok(first);
+    }
+    let bytes = left.bytes.min(3 * first.bytes());
+    let second = evicting(rules, style, 100 * SPARE_COPIES, Allowance { bytes, ..left }).ok();
+    Ok(second.filter(|it| it.rest.is_empty() && it.diagrams.len() < first.diagrams.len()).unwrap_or(first))
+}
+
+fn evicting(rules: &Rules, style: Style, spare: usize, mut left: Allowance) -> Result<Draft, TooLarge> {
     let (mut diagrams, mut rest) = (Vec::new(), rules.all.clone());
     for round in 0..MAX_DIAGRAMS - 1 {
         if rest.is_empty() {
@@ -116,7 +147,7 @@ fn evicting(
         }
         rest = evicted;
     }
-    Ok((diagrams, rest))
+    Ok(Draft { diagrams, rest, style })
 }
 
 /// Gives each of up to `count` diagrams an equal run of the rules.

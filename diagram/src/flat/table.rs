@@ -1,7 +1,7 @@
 //! The finished table: a header and every diagram's nodes, in one block that the kernel reads as it is.
 
 use inplay_common::key::{Key, WORDS};
-use inplay_common::table::{ENTRIES, Edge, Header, Leaf, MAX_DIAGRAMS, NODE_REACH};
+use inplay_common::table::{ENTRIES, Edge, Header, Leaf, MAX_DIAGRAMS, NODE_REACH, Repertoire};
 use inplay_common::walk::{self, Found};
 
 use rayon::prelude::*;
@@ -86,6 +86,10 @@ impl Table {
     /// The most nodes that one lookup can visit.
     pub fn max_steps(&self) -> u32 {
         self.shape.max_steps
+    }
+
+    pub fn repertoire(&self) -> Repertoire {
+        self.shape.repertoire
     }
 
     /// For each diagram of an entry, the positions of its rules in the policy.

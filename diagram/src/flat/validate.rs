@@ -3,9 +3,9 @@
 //! lookup is longer than the kernel allows.
 
 use inplay_common::key::WORDS;
-use inplay_common::table::{Edge, Entry, Header, Leaf, MAX_DIAGRAMS, MAX_STEPS, NODE_REACH};
+use inplay_common::table::{Edge, Entry, Header, Leaf, MAX_DIAGRAMS, MAX_STEPS, NODE_REACH, Repertoire};
 
-use super::nodes::{edges, extent};
+use super::nodes::{edges, extent, needs};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Invalid {
@@ -23,12 +23,19 @@ pub enum Invalid {
 pub struct Shape {
     pub nodes: usize,
     pub max_steps: u32,
+    pub repertoire: Repertoire,
 }
 
 /// `highest` is the highest leaf that may occur, apart from [`Leaf::NONE`].
 pub fn validate(words: &[u64], highest: Leaf) -> Result<Shape, Invalid> {
     let cells: &[u32] = bytemuck::cast_slice(words);
-    let mut visitor = Visitor { cells, heights: vec![0; words.len()], nodes: 0, highest };
+    let mut visitor = Visitor {
+        cells,
+        heights: vec![0; words.len()],
+        nodes: 0,
+        highest,
+        repertoire: Repertoire::default(),
+    };
     let end = size_of_val(words).saturating_sub(NODE_REACH) as u32;
     let mut max_steps = 0;
     for entry in cells[2 * WORDS..size_of::<Header>() / 4].chunks(size_of::<Entry>() / 4) {
@@ -40,7 +47,11 @@ pub fn validate(words: &[u64], highest: Leaf) -> Result<Shape, Invalid> {
         }
         max_steps = max_steps.max(steps);
     }
-    if max_steps > MAX_STEPS { Err(Invalid::Steps) } else { Ok(Shape { nodes: visitor.nodes, max_steps }) }
+    if max_steps > MAX_STEPS {
+        Err(Invalid::Steps)
+    } else {
+        Ok(Shape { nodes: visitor.nodes, max_steps, repertoire: visitor.repertoire })
+    }
 }
 
 struct Visitor<'a> {
@@ -49,6 +60,7 @@ struct Visitor<'a> {
     heights: Vec<u16>,
     nodes: usize,
     highest: Leaf,
+    repertoire: Repertoire,
 }
 
 impl Visitor<'_> {
@@ -73,6 +85,7 @@ impl Visitor<'_> {
             }
             self.heights[word] = (below + 1).min(MAX_STEPS + 1) as u16;
             self.nodes += 1;
+            self.repertoire = self.repertoire.with(needs(self.cells, edge));
         }
         Ok(self.heights[word].into())
     }
@@ -108,7 +121,7 @@ mod tests {
     #[test]
     fn the_longest_lookup_is_measured_and_limited() {
         let highest = Leaf::new(1);
-        assert_eq!(validate(&run(3), highest), Ok(Shape { nodes: 3, max_steps: 3 }));
+        assert_eq!(validate(&run(3), highest).map(|shape| (shape.nodes, shape.max_steps)), Ok((3, 3)));
         assert_eq!(validate(&run(MAX_STEPS), highest).map(|shape| shape.max_steps), Ok(MAX_STEPS));
         assert_eq!(validate(&run(MAX_STEPS + 1), highest), Err(Invalid::Steps));
     }

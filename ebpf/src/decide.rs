@@ -1,0 +1,142 @@
+//! Finds the rule that wins a packet, in whichever kind of table its family has.
+
+use inplay_common::classes::{Lookup, widths};
+use inplay_common::decision::Decision;
+use inplay_common::field::{Class, Family, Field, State};
+use inplay_common::frame::{self, ETHERNET_LEN, ETHERTYPE_IPV4, ETHERTYPE_IPV6, Link, TAG_LEN};
+use inplay_common::generation::LinkSlot;
+use inplay_common::key::Key;
+use inplay_common::machine::opaque;
+use inplay_common::packet::Packet;
+use inplay_common::plain::Plain;
+
+use crate::filter::UNDECIDED;
+use crate::flows::Probe;
+use crate::hook::Hook;
+use crate::linked::{self, Classes};
+use crate::walk;
+
+/// The decision for a plain packet behind at most one tag, its device's slot and its length.
+#[inline(always)]
+pub fn plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
+    let ifindex = hook.ifindex();
+    let slot = LinkSlot::home(ifindex);
+    let entry = &linked::shared().links[slot.0 as usize];
+    if entry.device().ifindex() != ifindex || hook.is_merged() {
+        return None;
+    }
+    let (ethertype, offset, vlan) = link_layer(hook, entry.device().is_ethernet())?;
+    let window = hook.window();
+    let state = #[inline(always)]
+    |probe: Probe| if probe.is_established(hook, slot) { State::Established } else { State::New };
+    let mut key;
+    // Each family has code of its own, in which the widths and places of the fields are constants.
+    macro_rules! take {
+        ($family:expr) => {{
+            let plain = Plain::new(window, hook.least_size(window), $family, offset, vlan)?;
+            let (probe, table) = (Probe::of(&plain, entry)?, Classes($family));
+            if table.decides() {
+                let (mut lookup, widths) = (Lookup::default(), const { widths($family) });
+                lookup.classify(
+                    table,
+                    widths,
+                    #[inline(always)]
+                    |at| match Field::ALL[at] {
+                        Field::State => None,
+                        Field::Interface => Some(entry.device().interface().into()),
+                        field => Some(plain.field(field)),
+                    },
+                )?;
+                let state = state(probe) as u128;
+                lookup.classify(
+                    table,
+                    widths,
+                    #[inline(always)]
+                    |at| (Field::ALL[at] == Field::State).then_some(state),
+                )?;
+                return Some((Decision::from_leaf(lookup.finish(table, 0)?), slot, plain.length()));
+            }
+            key = Key::default();
+            plain.pack(linked::fields(), entry.device().interface(), State::New, &mut key);
+            ($family, plain.length(), probe)
+        }};
+    }
+    let (family, length, probe) = match ethertype {
+        ETHERTYPE_IPV4 => take!(Family::V4),
+        ETHERTYPE_IPV6 => take!(Family::V6),
+        _ => return None,
+    };
+    if state(probe) == State::Established {
+        // The state has the same place in both families.
+        key.set(Field::State, Family::V4, State::Established as u128);
+    }
+    Some((walk::inline(Class { family, later_fragment: false }, &mut key)?, slot, length))
+}
+
+/// What a frame with at most one tag holds, where that starts, and its VLAN.
+#[inline(always)]
+fn link_layer<H: Hook>(hook: H, is_ethernet: bool) -> Option<(u16, u32, u16)> {
+    let needs_vlan = linked::fields().contains(Field::Vlan) || linked::flow_buckets() != 0;
+    let (window, vlan) = (hook.window(), if needs_vlan { hook.tag().unwrap_or(0) & 0xfff } else { 0 });
+    let (ethertype, offset, vlan) = if is_ethernet {
+        match window.u16(ETHERNET_LEN - 2)? {
+            tag if !H::IS_TC && frame::is_tag(tag) => {
+                (window.u16(ETHERNET_LEN + 2)?, ETHERNET_LEN + TAG_LEN, window.u16(ETHERNET_LEN)? & 0xfff)
+            }
+            ethertype => (ethertype, ETHERNET_LEN, vlan),
+        }
+    } else if H::IS_TC
+        && let Link::Bare { ethertype } = hook.bare_link()
+        && hook.starts_at_network_header()
+    {
+        (ethertype, 0, vlan)
+    } else {
+        return None;
+    };
+    // Or the compiler would repeat all that follows for each offset.
+    Some((ethertype, opaque(offset.into()) as u32, vlan))
+}
+
+/// The value of the winning leaf for any packet, or [`UNDECIDED`].
+#[unsafe(export_name = "decide")]
+#[inline(never)]
+pub extern "C" fn parsed(packet: *const Packet, interface: u32, state: u32) -> u32 {
+    // SAFETY: the caller passes a reference.
+    let packet = unsafe { packet.as_ref() };
+    let Some(packet) = packet else { return UNDECIDED };
+    let (interface, state) = (interface as u16, state_from(state));
+    let decision = match packet.family {
+        Family::V4 if Classes(Family::V4).decides() => by_classes(Family::V4, packet, interface, state),
+        Family::V6 if Classes(Family::V6).decides() => by_classes(Family::V6, packet, interface, state),
+        _ => {
+            let mut key = Key::default();
+            packet.pack(linked::fields(), interface, state, &mut key);
+            walk::by_call(packet.class(), &mut key)
+        }
+    };
+    decision.map_or(UNDECIDED, |decision| decision.leaf().value())
+}
+
+#[inline(always)]
+fn by_classes(family: Family, packet: &Packet, interface: u16, state: State) -> Option<Decision> {
+    let widths =
+        if family == Family::V4 { const { widths(Family::V4) } } else { const { widths(Family::V6) } };
+    let mut lookup = Lookup::default();
+    lookup.classify(
+        Classes(family),
+        widths,
+        #[inline(always)]
+        |at| match Field::ALL[at] {
+            Field::State => Some(state as u128),
+            Field::Interface => Some(interface.into()),
+            field => Some(packet.field(field)),
+        },
+    )?;
+    lookup.finish(Classes(family), packet.class().later_fragment.into()).map(Decision::from_leaf)
+}
+
+#[inline(always)]
+fn state_from(number: u32) -> State {
+    // SAFETY: the four states are numbered from zero.
+    unsafe { core::mem::transmute::<u8, State>(number as u8 & 3) }
+}
