@@ -64,7 +64,7 @@ impl Content {
 /// What a start finds.
 pub(super) enum Found {
     /// An empty one, if there has been none.
-    Ledger(Ledger),
+    Ledger(Box<Ledger>),
     /// It has been set aside.
     Damaged(anyhow::Error),
     /// There may be a sound ledger, so none is written over it.
@@ -93,7 +93,7 @@ impl Store {
         let path = self.directory.join(LEDGER);
         let found = match read_if_present(&path).map(|bytes| decode_ledger(&self.directory, bytes)) {
             Err(error) => return Ok(Found::Unreadable(error)),
-            Ok(Ok(ledger)) => Found::Ledger(ledger),
+            Ok(Ok(ledger)) => Found::Ledger(Box::new(ledger)),
             Ok(Err(error)) => {
                 let _ = fs::rename(&path, path.with_extension("unreadable"));
                 Found::Damaged(error)

@@ -11,6 +11,7 @@ mod starts;
 mod unasked;
 mod unit;
 #[path = "../links/wire.rs"]
+#[expect(dead_code)]
 mod wire;
 
 use std::fs;

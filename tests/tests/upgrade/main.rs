@@ -3,6 +3,7 @@
 mod filter;
 mod history;
 #[path = "../links/wire.rs"]
+#[expect(dead_code)]
 mod wire;
 
 use std::fs;

@@ -226,7 +226,7 @@ fn open_store(host: &mut Host, troubles: &mut Troubles) -> Result<Ledger> {
         opened => opened??,
     };
     match found {
-        Found::Ledger(ledger) => return Ok(ledger),
+        Found::Ledger(ledger) => return Ok(*ledger),
         // The files may hold a reverted policy, and what is attached is a filter already.
         Found::Unreadable(error) if host.is_attached() => {
             return Err(error

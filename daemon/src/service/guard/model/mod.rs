@@ -241,18 +241,14 @@ impl Life {
         let (written, effect, now) = (world.written, world.effect(), world.seconds);
         let is_sound = !written.is_broken && self.witness.trusts(written.effect);
         match (step, trial) {
+            (Step::Wait(_), Some(trial)) if now < trial.ends_at => {}
             (Step::Rollback | Step::Stop | Step::Wait(_), Some(trial)) => {
-                if !matches!(step, Step::Wait(_)) || now >= trial.ends_at {
-                    let is_back = match (trial.before, effect) {
-                        (Some(before), Some(effect)) => before.is_back(effect),
-                        (before, effect) => before.is_none() && effect.is_none(),
-                    };
-                    self.insist(
-                        is_back && self.trial.is_none(),
-                        "a revert did not return to what came before",
-                    );
-                    self.seen.push("a revert");
-                }
+                let is_back = match (trial.before, effect) {
+                    (Some(before), Some(effect)) => before.is_back(effect),
+                    (before, effect) => before.is_none() && effect.is_none(),
+                };
+                self.insist(is_back && self.trial.is_none(), "a revert did not return to what came before");
+                self.seen.push("a revert");
             }
             (Step::Reload(Reload::Lists), _) if !world.is_disk_full && was.is_some() => {
                 let (was, effect) = (was.unwrap(), effect.unwrap());
