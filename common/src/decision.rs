@@ -85,8 +85,8 @@ impl Decision {
         self.0 & Self::LENIENT != 0
     }
 
-    /// Whether the rule has a `state` clause. If it wins with [`State::Unknown`], look the state up,
-    /// and unless [`Decision::holds_in`] that state, walk again with it.
+    /// Whether it was given [states](Decision::with_state), for a caller that walks with [`State::Unknown`]
+    /// first. The daemon gives none: its programs know the state before they walk.
     #[inline(always)]
     pub const fn needs_state(self) -> bool {
         self.0 & Self::STATES != 0

@@ -126,8 +126,7 @@ impl FieldSet {
 #[repr(u8)]
 pub enum State {
     New,
-    /// Not looked up yet. Every `state` clause matches it, so that a first walk tells whether the
-    /// flow table has to be asked at all. No real packet has this state.
+    /// Not looked up. No real packet has this state.
     Unknown,
     Established,
     Related,

@@ -30,6 +30,7 @@ fn report(policy: &str) -> Value {
     let figures = [&report["leaves"], &report["bound"]["g"], &report["bound"]["f"], &report["bound"]["old"]];
     let figures = figures.map(|figure| figure.as_str().unwrap().parse::<BigUint>().unwrap());
     assert!(figures.is_sorted(), "{report}");
+    assert!(report["bytes"].as_u64().unwrap() <= report["projected_bytes"].as_u64().unwrap(), "{report}");
     report
 }
 
@@ -93,6 +94,18 @@ fn each_step_of_admission_admits_some_policy() {
     let refused = check_with(&tangle(150), only_proof, &[]);
     assert_eq!(refused.code, Some(2));
     assert!(refused.stderr.contains("admission = \"build\""), "{}", refused.stderr);
+}
+
+#[test]
+fn a_thousand_rules_on_one_list_are_counted_to_the_byte_and_store_it_once() {
+    let mut rng = fastrand::Rng::with_seed(2);
+    let list: Vec<_> = (0..10_000).map(|_| std::net::Ipv4Addr::from(rng.u32(..)).to_string()).collect();
+    let mut policy = format!("default drop\nset x = {{ {} }}\n", list.join(",\n"));
+    (0..1000).for_each(|at| writeln!(policy, "accept proto tcp from @x dport {}", 2 * at).unwrap());
+    let report = report(&policy);
+    assert_eq!((&report["admitted_by"], &report["bytes"]), (&"sweep".into(), &report["projected_bytes"]));
+    assert!(report["bytes"].as_u64().unwrap() < 2 << 20, "{report}");
+    assert!(report["max_steps"].as_u64() <= report["fields"].as_u64(), "{report}");
 }
 
 #[test]

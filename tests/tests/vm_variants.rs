@@ -9,12 +9,10 @@
 //! features that change from one set to the next. That is hundreds of programs, and new kernels are slow to
 //! verify them: outside `cargo xtask vm`, only the smallest and the largest of each table are loaded.
 
-use std::ops::RangeInclusive;
-
-use inplay::compile::{Compiled, compile};
-use inplay::kernel::{Attachment, FlowTable, Generation, Hook, Options, Verdict};
-use inplay_common::field::{Field, FieldSet};
-use inplay_common::walk::max_moves;
+use inplay::compile::{self, Compiled, Kind, compile};
+use inplay::kernel::{DeviceInfo, FlowTable, Generation, Hook, Options, Verdict};
+use inplay_common::field::{Family, Field, FieldSet};
+use inplay_common::table::Repertoire;
 use inplay_config::policy::Policy;
 use inplay_tests::Packet;
 
@@ -39,18 +37,19 @@ const OPTIONAL_FIELDS: &[Field] = &[
 
 /// Rules that give a policy one kind of table.
 struct Table {
+    kind: Kind,
     /// Is called with 0, 1, 2 and so on, until the table is of the kind.
     rules: fn(u32) -> String,
     is_of_kind: fn(&Compiled) -> bool,
 }
 
 macro_rules! tables {
-    ($($name:ident: $rules:expr, $is_of_kind:expr;)+) => {
+    ($($name:ident: $kind:ident, $rules:expr, $is_of_kind:expr;)+) => {
         const TABLES: &[Table] = &[$($name::TABLE),+];
         $(mod $name {
             use super::*;
 
-            pub const TABLE: Table = Table { rules: $rules, is_of_kind: $is_of_kind };
+            pub const TABLE: Table = Table { kind: Kind::$kind, rules: $rules, is_of_kind: $is_of_kind };
 
             #[test]
             fn with_nothing_and_with_everything() {
@@ -71,13 +70,24 @@ macro_rules! tables {
     };
 }
 
-// A lookup is laid out in lines of 24 moves, of which a small table keeps 12 or 18.
 tables! {
-    half_a_line: overlapping, |compiled| takes_moves(compiled, 0..=12);
-    three_quarters_of_a_line: |more| overlapping(4 + more), |compiled| takes_moves(compiled, 13..=18);
-    one_line: |more| overlapping(7 + more), |compiled| takes_moves(compiled, 19..=24);
-    several_lines: |more| overlapping(14 + 4 * more), |compiled| takes_moves(compiled, 25..=u32::MAX);
+    few_classes: Fastest, overlapping, |compiled| decided_by_classes(compiled) == [true; 2];
+    classes_of_every_field: Fastest, |_| EVERY_FIELD.to_owned() + &sharing(1), |compiled| {
+        decided_by_classes(compiled) == [true; 2] && compiled.fields.0.count_ones() >= 15
+    };
+    plain_split_diagrams: Split, |_| String::new(), |compiled| decided_by_classes(compiled) == [false; 2];
+    split_diagrams_with_every_node_and_shared_lists: Split, |more| {
+        overlapping(12) + &sharing(6) + &scattered(40 + 20 * more) + "drop ttl 1 length 99 dscp 3\n"
+    }, |compiled| {
+        compiled.table.split().repertoire() == Repertoire::ALL
+            && [Family::V4, Family::V6].iter().all(|family| compiled.table.classes(*family).is_some())
+    };
 }
+
+const EVERY_FIELD: &str = "drop in lan0 vlan 7 mac 02:00:00:00:00:09 ttl 1 dscp 3 length 99 fragment first
+drop icmp-type echo-request icmp-code 3
+drop proto tcp sport 7 flags syn/syn
+";
 
 #[test]
 #[ignore = "slow; `cargo xtask vm` runs it"]
@@ -100,8 +110,24 @@ fn overlapping(rules: u32) -> String {
     (0..rules).map(rule).collect()
 }
 
-fn takes_moves(compiled: &Compiled, moves: RangeInclusive<u32>) -> bool {
-    moves.contains(&max_moves(compiled.table.max_steps()))
+/// Rules that share one list, whose addresses lie so that finding one takes the longest search.
+fn sharing(rules: u32) -> String {
+    let near = |n: u32| format!("10.9.9.{}, 2001:db8::{:x}, 2001:db8:0:0:{n:x}::", n % 128 * 2, 2 * n);
+    let far = |n: u32| std::net::Ipv4Addr::from(0xe000_0000 | n.wrapping_mul(0x9e37_79b9) >> 4);
+    let list: Vec<_> = (0..1024).map(|n| format!("{}, {}", near(n), far(n))).collect();
+    let rule = |n| format!("drop from @list to @list dport {}\n", 1000 + 2 * n);
+    format!("set list = {{ {} }}\n{}", list.join(",\n"), (0..rules).map(rule).collect::<String>())
+}
+
+/// Rules on IPv6 prefixes that differ in few bits, far apart.
+fn scattered(rules: u32) -> String {
+    let rule =
+        |n: u32| format!("drop from 2001:db9:{:x}::{:x}:0/112 to 2001:db8:{:x}::/64\n", n % 3, n, n % 7);
+    (0..rules).map(rule).collect()
+}
+
+fn decided_by_classes(compiled: &Compiled) -> [bool; 2] {
+    [Family::V4, Family::V6].map(|family| compiled.table.classes(family).is_some_and(|table| table.decides()))
 }
 
 fn combinations() -> usize {
@@ -117,7 +143,8 @@ fn compiled(table: &Table, mut combination: usize) -> Compiled {
     }
     let attempt = |attempt| {
         let text = format!("default drop\naccept dport 4\n{}{features}", (table.rules)(attempt));
-        compile(Policy::parse(&text, "variant.rules").unwrap(), &Default::default()).unwrap()
+        let options = compile::Options { kind: table.kind, ..Default::default() };
+        compile(Policy::parse(&text, "variant.rules").unwrap(), &options).unwrap()
     };
     let found = (0..12).map(attempt).find(table.is_of_kind);
     found.unwrap_or_else(|| panic!("the rules do not make their kind of table beside:\n{features}"))
@@ -130,7 +157,7 @@ fn load(compiled: &mut Compiled, fields: FieldSet) {
     let variant = format!("fields {:#x} of\n{}", compiled.fields.0, compiled.policy);
     let mut generation = Generation::load(compiled, &Options::default(), flows.as_ref()).unwrap();
     // Trial runs arrive on the loopback device.
-    generation.assign(1, &Attachment::ethernet("wan0")).unwrap();
+    generation.assign(1, &DeviceInfo::ethernet("wan0")).unwrap();
     let closed = [(Hook::Xdp, Verdict::Drop), (Hook::Ingress, Verdict::Drop), (Hook::Egress, Verdict::Pass)];
     for (hook, at_a_closed_port) in closed {
         for (port, expected) in [(4, Verdict::Pass), (5, at_a_closed_port)] {

@@ -4,46 +4,91 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 
 use fastrand::Rng;
+use inplay::compile::{self, Kind, Table, compile};
 use inplay::kernel::{Count, DeviceInfo, Event, FlowTable, Hook, Options, Verdict};
 use inplay::lower::RuleId;
 use inplay_common::decision::Rank;
-use inplay_common::field;
+use inplay_common::field::{self, Family};
 use inplay_common::frame::{self, Captured, Link};
-use inplay_config::policy::{Action, Fragment, State};
+use inplay_common::table::Repertoire;
+use inplay_config::policy::{Action, Fragment, Policy, State};
 use inplay_tests::{Packet, ethernet, tagged};
 
 use crate::filter::{FILTERS, Filter};
 use crate::random::{self, CLAUSES};
 use crate::scan::{self, Facts, Winner};
 
+const FIVE_TUPLE: [usize; 5] = [0, 1, 2, 3, 4];
+
 #[test]
 fn on_policies_with_every_clause() {
+    let mut kinds = HashSet::new();
     for seed in 0..6 {
-        agree(seed, 20 + 12 * seed as usize, &Vec::from_iter(0..CLAUSES), 1500);
+        let policy =
+            |rng: &mut Rng| random::policy(rng, 12 + 12 * seed as usize, &Vec::from_iter(0..CLAUSES));
+        kinds.insert(has_class_tables(&agree(seed, policy, Kind::Fastest, 1500)));
     }
+    assert!(kinds.contains(&[true; 2]) && kinds.contains(&[false; 2]), "{kinds:?}");
 }
 
 /// The programs are specialised for the fields in use.
 #[test]
 fn on_policies_with_each_clause_beside_the_five_tuple() {
-    for kind in 5..CLAUSES {
-        agree(100 + kind as u64, 12, &[0, 1, 2, 3, 4, kind], 300);
+    for clause in FIVE_TUPLE.len()..CLAUSES {
+        let policy = |rng: &mut Rng| random::policy(rng, 12, &[&FIVE_TUPLE[..], &[clause]].concat());
+        for kind in [Kind::Fastest, Kind::Split] {
+            let table = agree(100 + clause as u64, policy, kind, 200);
+            assert_eq!(has_class_tables(&table), [kind == Kind::Fastest; 2]);
+        }
     }
 }
 
 /// These are split into several diagrams, and their lookups are long.
 #[test]
 fn on_large_five_tuple_policies() {
-    let max_steps = agree(200, 300, &[0, 1, 2, 3, 4], 3000);
-    assert!(max_steps > 48, "the longest lookup has only {max_steps} steps");
+    let table = agree(200, |rng| random::policy(rng, 300, &FIVE_TUPLE), Kind::Split, 3000);
+    assert!(table.max_steps() > 40, "the longest lookup has only {} steps", table.max_steps());
 }
 
-/// Returns the steps of the longest lookup in the table.
-fn agree(seed: u64, rules: usize, kinds: &[usize], packets: usize) -> u32 {
+#[test]
+fn on_scattered_prefixes_which_are_hashed() {
+    let table = agree(300, |rng| random::prefixes(rng, 400), Kind::Split, 2000);
+    assert!(table.split().repertoire().has(Repertoire::HASHES));
+    assert!(table.split().repertoire().has(Repertoire::LONG_TESTS));
+}
+
+#[test]
+fn on_long_lists_that_rules_share() {
+    for kind in [Kind::Fastest, Kind::Split] {
+        let table = agree(400, |rng| random::sharing(rng, 32, 2000), kind, 1000);
+        assert!([Family::V4, Family::V6].iter().all(|family| table.classes(*family).is_some()));
+        assert_eq!(has_class_tables(&table), [kind == Kind::Fastest; 2]);
+    }
+}
+
+/// A policy of many IPv4 rules and a few for IPv6 has a table of each kind.
+#[test]
+fn on_a_different_kind_of_table_for_each_family() {
+    let policy = |rng: &mut Rng| {
+        let mut policy = random::policy(rng, 300, &[1, 2, 3, 4, 12, 14]);
+        let only_ipv4 = Policy::parse("default drop\ndrop family ipv4", "").unwrap().rules.remove(0).clauses;
+        policy.rules[8..].iter_mut().for_each(|rule| rule.clauses.extend(only_ipv4.clone()));
+        policy
+    };
+    assert_eq!(has_class_tables(&agree(500, policy, Kind::Fastest, 2000)), [false, true]);
+}
+
+fn has_class_tables(table: &Table) -> [bool; 2] {
+    [Family::V4, Family::V6].map(|family| table.classes(family).is_some_and(|table| table.decides()))
+}
+
+fn agree(seed: u64, policy: impl Fn(&mut Rng) -> Policy, kind: Kind, packets: usize) -> Table {
     let mut rng = Rng::with_seed(seed);
-    let policy = random::policy(&mut rng, rules, kinds);
-    let flows = FlowTable::create(16).unwrap();
-    let mut filter = Filter::of(policy.clone(), &Options::default(), Some(&flows));
+    let policy = policy(&mut rng);
+    let (rules, flows) = (policy.rules.len(), FlowTable::create(16).unwrap());
+    let compiled = compile(policy.clone(), &compile::Options { kind, ..Default::default() }).unwrap();
+    assert!(compiled.summary.bytes <= compiled.summary.projected_bytes);
+    let mut filter = Filter::of(compiled, &Options::default(), Some(&flows));
     let mut winners = HashSet::new();
     for _ in 0..packets {
         let mut facts = random::packet(&mut rng, &policy);
@@ -75,7 +120,7 @@ fn agree(seed: u64, rules: usize, kinds: &[usize], packets: usize) -> u32 {
         winners.insert(rank);
     }
     assert!(winners.len() >= 4.max(rules / 8), "seed {seed} tests only {} rules", winners.len());
-    filter.compiled.table.max_steps()
+    filter.compiled.table
 }
 
 fn on_host(filter: &Filter, frame: &[u8], facts: &Facts) -> Winner {

@@ -34,11 +34,11 @@ impl Filter {
     }
 
     pub fn with(policy: &str, options: &Options, flows: Option<&FlowTable>) -> Self {
-        Self::of(Policy::parse(policy, "test.rules").unwrap(), options, flows)
+        let policy = Policy::parse(policy, "test.rules").unwrap();
+        Self::of(compile(policy, &Default::default()).unwrap(), options, flows)
     }
 
-    pub fn of(policy: Policy, options: &Options, flows: Option<&FlowTable>) -> Self {
-        let compiled = compile(policy, &Default::default()).unwrap();
+    pub fn of(compiled: Compiled, options: &Options, flows: Option<&FlowTable>) -> Self {
         let generation =
             Generation::load(&compiled, options, flows).unwrap_or_else(|error| panic!("{error}"));
         let filter = Self { compiled, generation };

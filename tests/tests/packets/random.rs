@@ -37,6 +37,44 @@ pub fn policy(rng: &mut Rng, rules: usize, kinds: &[usize]) -> Policy {
     policy
 }
 
+/// Rules on a pair of prefixes each, which lie in clusters as real ones do.
+pub fn prefixes(rng: &mut Rng, rules: usize) -> Policy {
+    let rule = |_| {
+        let (action, is_ipv4) = (pick(rng, &["accept", "drop"]), rng.u8(..3) == 0);
+        format!("{action} from {} to {}\n", prefix(rng, is_ipv4), prefix(rng, is_ipv4))
+    };
+    Policy::parse(&format!("default drop\n{}", (0..rules).map(rule).collect::<String>()), "random.rules")
+        .unwrap()
+}
+
+/// Rules for a port each, on two lists with about `length` entries of each family.
+pub fn sharing(rng: &mut Rng, rules: usize, length: usize) -> Policy {
+    let mut text = String::from("default drop\n");
+    for name in ["a", "b"] {
+        let entries: Vec<_> = (0..2 * length).map(|at| prefix(rng, at % 2 == 0)).collect();
+        text += &format!("set {name} = {{ {} }}\n", entries.join(",\n"));
+    }
+    for port in 0..rules {
+        let [action, end, list] =
+            [&["accept", "drop"][..], &["from", "to"], &["@a", "@b"]].map(|choices| pick(rng, choices));
+        text += &format!("{action} {end} {list} dport {}\n", 3 * port + 1);
+    }
+    Policy::parse(&text, "random.rules").unwrap()
+}
+
+fn prefix(rng: &mut Rng, is_ipv4: bool) -> String {
+    let bits = if is_ipv4 { 32 } else { 128 };
+    let cluster = u128::from(rng.u8(1..6)).wrapping_mul(0x9e37_79b9_7f4a_7c15_f39c_c060_5ced_c835);
+    let address = cluster ^ rng.u128(..) >> pick(rng, &[bits / 4, bits / 2, 3 * bits / 4]).min(bits - 16);
+    let length = bits - pick(rng, &[0, 0, 1, bits / 8]);
+    let address = address >> (128 - length) << (bits - length);
+    if is_ipv4 {
+        format!("{}/{length}", Ipv4Addr::from_bits(address as u32))
+    } else {
+        format!("{}/{length}", Ipv6Addr::from_bits(address))
+    }
+}
+
 fn clause(rng: &mut Rng, kind: usize) -> Clause {
     match kind {
         0 => Clause::Proto(value(rng, |rng| {
