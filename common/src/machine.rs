@@ -37,6 +37,20 @@ pub fn in_turn(value: u64) -> u64 {
     value
 }
 
+/// `value * constant`, in that order: Linux 6.1 knows the bounds of a product only if its second factor is known.
+#[inline(always)]
+pub fn times(value: u64, constant: u64) -> u64 {
+    #[cfg(target_arch = "bpf")]
+    {
+        let mut value = value;
+        // SAFETY: arithmetic on a register.
+        unsafe { asm!("{} *= {}", inout(reg) value, in(reg) constant, options(pure, nomem, nostack)) };
+        value
+    }
+    #[cfg(not(target_arch = "bpf"))]
+    value.wrapping_mul(constant)
+}
+
 /// `len` if it is from one to `max`, checked in a way that the verifier can follow.
 #[inline(always)]
 pub fn bounded(len: u32, max: usize) -> Option<usize> {

@@ -14,11 +14,12 @@ use crate::filter::UNDECIDED;
 use crate::flows::Probe;
 use crate::hook::Hook;
 use crate::linked::{self, Classes};
+use crate::room::Room;
 use crate::walk;
 
 /// The decision for a plain packet behind at most one tag, its device's slot and its length.
 #[inline(always)]
-pub fn plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
+pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u32)> {
     let ifindex = hook.ifindex();
     let slot = LinkSlot::home(ifindex);
     let entry = &linked::shared().links[slot.0 as usize];
@@ -29,14 +30,14 @@ pub fn plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
     let window = hook.window();
     let state = #[inline(always)]
     |probe: Probe| if probe.is_established(hook, slot) { State::Established } else { State::New };
-    let mut key;
+    let key;
     // Each family has code of its own, in which the widths and places of the fields are constants.
     macro_rules! take {
         ($family:expr) => {{
             let plain = Plain::new(window, hook.least_size(window), $family, offset, vlan)?;
             let (probe, table) = (Probe::of(&plain, entry)?, Classes($family));
             if table.decides() {
-                let (mut lookup, widths) = (Lookup::default(), const { widths($family) });
+                let (lookup, widths) = (room.put(Lookup::default()), const { widths($family) });
                 lookup.classify(
                     table,
                     widths,
@@ -56,8 +57,8 @@ pub fn plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
                 )?;
                 return Some((Decision::from_leaf(lookup.finish(table, 0)?), slot, plain.length()));
             }
-            key = Key::default();
-            plain.pack(linked::fields(), entry.device().interface(), State::New, &mut key);
+            key = room.put(Key::default());
+            plain.pack(linked::fields(), entry.device().interface(), State::New, key);
             ($family, plain.length(), probe)
         }};
     }
@@ -70,7 +71,7 @@ pub fn plain<H: Hook>(hook: H) -> Option<(Decision, LinkSlot, u32)> {
         // The state has the same place in both families.
         key.set(Field::State, Family::V4, State::Established as u128);
     }
-    Some((walk::inline(Class { family, later_fragment: false }, &mut key)?, slot, length))
+    Some((walk::inline(Class { family, later_fragment: false }, key)?, slot, length))
 }
 
 /// What a frame with at most one tag holds, where that starts, and its VLAN.

@@ -92,7 +92,7 @@ fn is_tcp_or_udp(number: u8) -> bool {
 #[inline(always)]
 fn read_any(hook: Tc, entry: &LinkEntry, departure: &mut Departure) -> Option<()> {
     let mut packet = Packet::EMPTY;
-    read::read(hook, entry.device().is_ethernet(), &mut packet).ok()?;
+    read::read(hook, entry.device().is_ethernet(), &mut packet).result().ok()?;
     if packet.transport() == Transport::Sctp && ends_association(hook, &packet) {
         return None;
     }

@@ -1,8 +1,9 @@
 //! Judges an arriving frame.
 //!
 //! The entry point handles a plain packet whose rule only accepts or drops, without a call unless it may
-//! be of a known flow. All else goes on to [`conclude`]. Calls are dear where returns are hardened against
-//! speculation. Either way the state is found first, and the table is walked once.
+//! be of a known flow. Calls are dear where returns are hardened against speculation. For all else it calls
+//! the parser, the flow table, the lookup and [`conclude`] in turn: nested, their frames would not fit the
+//! stack. Either way the state is found first, and the table is walked once.
 
 use inplay_common::counters::{Count, DropReason, Event, Fate};
 use inplay_common::decision::{Action, Decision};
@@ -14,6 +15,8 @@ use inplay_common::packet::Packet;
 use inplay_common::table::Leaf;
 
 use crate::hook::Hook;
+use crate::read::Outcome;
+use crate::room::Room;
 use crate::tally::Tally;
 use crate::{decide, flows, linked, modifiers, read};
 
@@ -26,8 +29,8 @@ pub fn filter<H: Hook>(hook: H) -> i32 {
     if hook.is_looped_back() {
         return H::PASS;
     }
-    let mut decided = UNDECIDED;
-    if let Some((decision, slot, length)) = decide::plain(hook) {
+    let (mut decided, mut room) = (UNDECIDED, Room::new());
+    if let Some((decision, slot, length)) = decide::plain(hook, &mut room) {
         if decision.is_plain() {
             let Some(tally) = Tally::of_this_cpu() else { return H::DROP };
             let accepted = opaque(u64::from(decision.leaf().value() & 1));
@@ -36,13 +39,25 @@ pub fn filter<H: Hook>(hook: H) -> i32 {
         }
         decided = decision.leaf().value();
     }
-    let mut packet = Packet::EMPTY;
-    hook.call_conclude(decided, &mut packet)
+    core::hint::cold_path();
+    by_calls(hook, decided, &mut room)
 }
 
-/// Judges any frame, using an empty `packet` as room. `decided` is the result of the entry point's walk, or [`UNDECIDED`].
+/// Judges any frame. `decided` is the result of a lookup that was already made, or [`UNDECIDED`].
 #[inline(always)]
-pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
+pub fn by_calls(hook: impl Hook, mut decided: u32, room: &mut Room) -> i32 {
+    let packet = room.put(Packet::EMPTY);
+    let slot = read::slot(hook);
+    let outcome = read::read(hook, read::entry(slot).device().is_ethernet(), packet);
+    if outcome == Outcome::PARSED && decided == UNDECIDED {
+        decided = judge(hook, slot, packet);
+    }
+    hook.call_conclude(outcome, decided, packet)
+}
+
+/// Counts and acts on any frame. `decided` is the result of its lookup, or [`UNDECIDED`].
+#[inline(always)]
+pub fn conclude<H: Hook>(hook: H, outcome: Outcome, decided: u32, packet: &Packet) -> i32 {
     let slot = read::slot(hook);
     let Some(tally) = Tally::of_this_cpu() else { return H::DROP };
     let refuse = #[inline(always)]
@@ -52,7 +67,7 @@ pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
         tally.link(slot, Fate::Dropped, count);
         H::DROP
     };
-    match read::read(hook, read::entry(slot).device().is_ethernet(), packet) {
+    match outcome.result() {
         Ok(()) => {}
         Err(Unjudged::Dropped(reason)) => return refuse(reason),
         Err(Unjudged::Unreadable) => return refuse(DropReason::Internal),
@@ -64,7 +79,6 @@ pub fn conclude<H: Hook>(hook: H, decided: u32, packet: &mut Packet) -> i32 {
     if linked::fields().contains(Field::Interface) && slot == LinkSlot::UNKNOWN {
         return refuse(DropReason::UnknownInterface);
     }
-    let decided = if decided == UNDECIDED { judge(hook, slot, packet) } else { decided };
     if decided == UNDECIDED {
         return refuse(DropReason::Internal);
     }

@@ -12,6 +12,7 @@ use inplay_common::packet::Packet;
 use inplay_common::plain::Window;
 use inplay_common::reject::Answer;
 
+use crate::read::Outcome;
 use crate::{filter, flows, modifiers, read};
 
 pub trait Hook: Frame + Copy {
@@ -50,8 +51,8 @@ pub trait Hook: Frame + Copy {
     fn answer(self, packet: &Packet, answer: &Answer) -> Option<i32>;
 
     // The global functions that are generic over the hook.
-    fn call_conclude(self, decision: u32, packet: &mut Packet) -> i32;
-    fn call_read(self, ethernet: bool, packet: &mut Packet) -> u32;
+    fn call_conclude(self, outcome: Outcome, decision: u32, packet: &Packet) -> i32;
+    fn call_read(self, ethernet: bool, packet: &mut Packet) -> Outcome;
     fn call_error_state(self, packet: &Packet, slot: u32) -> u32;
     fn call_plain_state(self, hash: u64, candidates: u64, layout: u32, slot: u32) -> u32;
     fn call_reject(self, packet: &Packet) -> i32;
@@ -61,30 +62,37 @@ pub trait Hook: Frame + Copy {
 macro_rules! global_functions {
     ($hook:ident($context:ty): $conclude:ident, $read:ident, $error_state:ident, $plain_state:ident, $reject:ident) => {
         #[inline(always)]
-        fn call_conclude(self, decision: u32, packet: &mut Packet) -> i32 {
+        fn call_conclude(self, outcome: Outcome, decision: u32, packet: &Packet) -> i32 {
             #[unsafe(no_mangle)]
             #[inline(never)]
             // The compiler then keeps its registers for the paths that do not come here.
             #[cold]
             #[unsafe(link_section = ".text")]
-            extern "C" fn $conclude(context: *mut $context, decision: u32, packet: *mut Packet) -> i32 {
+            extern "C" fn $conclude(
+                context: *mut $context,
+                outcome: u32,
+                decision: u32,
+                packet: *const Packet,
+            ) -> i32 {
                 // SAFETY: the caller passes a reference.
-                let packet = unsafe { packet.as_mut() };
-                packet.map_or($hook::DROP, |packet| filter::conclude($hook(context), decision, packet))
+                let packet = unsafe { packet.as_ref() };
+                packet.map_or($hook::DROP, |packet| {
+                    filter::conclude($hook(context), Outcome(outcome), decision, packet)
+                })
             }
-            $conclude(self.0, decision, packet)
+            $conclude(self.0, outcome.0, decision, packet)
         }
 
         #[inline(always)]
-        fn call_read(self, ethernet: bool, packet: &mut Packet) -> u32 {
+        fn call_read(self, ethernet: bool, packet: &mut Packet) -> Outcome {
             #[unsafe(no_mangle)]
             #[inline(never)]
             extern "C" fn $read(context: *mut $context, ethernet: u32, packet: *mut Packet) -> u32 {
                 // SAFETY: the caller passes a reference.
                 let packet = unsafe { packet.as_mut() };
-                packet.map_or(u32::MAX, |packet| read::read_coded($hook(context), ethernet != 0, packet))
+                packet.map_or(u32::MAX, |packet| read::parse($hook(context), ethernet != 0, packet).0)
             }
-            $read(self.0, ethernet.into(), packet)
+            Outcome($read(self.0, ethernet.into(), packet))
         }
 
         #[inline(always)]

@@ -20,6 +20,7 @@ mod linked;
 mod modifiers;
 mod port;
 mod read;
+mod room;
 mod tally;
 mod walk;
 

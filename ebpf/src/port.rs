@@ -5,18 +5,17 @@
 //! program runs on the ports, judges such frames as the master's, and leaves all others alone.
 
 use inplay_common::frame::{self, ETHERTYPE_IPV4, ETHERTYPE_IPV6};
-use inplay_common::packet::Packet;
 
-use crate::filter::UNDECIDED;
+use crate::filter::{UNDECIDED, by_calls};
 use crate::hook::{Hook, Tc};
+use crate::room::Room;
 
 #[inline(always)]
 pub fn filter(hook: Tc) -> i32 {
     if is_link_local_ip(hook) != Some(true) {
         return Tc::PASS;
     }
-    let mut packet = Packet::EMPTY;
-    hook.call_conclude(UNDECIDED, &mut packet)
+    by_calls(hook, UNDECIDED, &mut Room::new())
 }
 
 #[inline(always)]

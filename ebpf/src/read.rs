@@ -36,45 +36,56 @@ pub fn entry(slot: LinkSlot) -> &'static LinkEntry {
     links.get(opaque(slot.0.into()) as usize).unwrap_or(&links[LinkSlot::UNKNOWN.0 as usize])
 }
 
-/// Parses the frame into a `packet` that is empty.
-#[inline(always)]
-pub fn read<H: Hook>(hook: H, ethernet: bool, packet: &mut Packet) -> Result<(), Unjudged> {
-    let mut outcome = hook.call_read(ethernet, packet);
-    // What the stack will take for IP must not pass as something else, though the link has changed its type
-    // and no daemon has said so yet.
-    if H::IS_TC
-        && outcome == NOT_IP
-        && matches!(hook.bare_link(), Link::Bare { ethertype: ETHERTYPE_IPV4 | ETHERTYPE_IPV6 })
-    {
-        outcome = hook.call_read(false, packet);
-    }
-    match outcome {
-        PARSED => Ok(()),
-        NOT_IP => Err(Unjudged::NotIp),
-        // SAFETY: drop reasons are numbered from zero, and `Internal` is the last.
-        reason => Err(Unjudged::Dropped(unsafe {
-            core::mem::transmute::<u8, DropReason>(reason.min(DropReason::Internal as u32) as u8)
-        })),
+/// The result of parsing, as the integer that a global function can take or return.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Outcome(pub u32);
+
+impl Outcome {
+    pub const PARSED: Self = Self(0x100);
+    const NOT_IP: Self = Self(0x101);
+
+    #[inline(always)]
+    pub fn result(self) -> Result<(), Unjudged> {
+        match self {
+            Self::PARSED => Ok(()),
+            Self::NOT_IP => Err(Unjudged::NotIp),
+            // SAFETY: drop reasons are numbered from zero, and `Internal` is the last.
+            Self(reason) => Err(Unjudged::Dropped(unsafe {
+                core::mem::transmute::<u8, DropReason>(reason.min(DropReason::Internal as u32) as u8)
+            })),
+        }
     }
 }
 
-const PARSED: u32 = 0x100;
-const NOT_IP: u32 = 0x101;
-
-/// [`read`], with its result as the integer that a global function can return.
+/// Parses the frame into a `packet` that is empty.
 #[inline(always)]
-pub fn read_coded(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> u32 {
+pub fn read<H: Hook>(hook: H, ethernet: bool, packet: &mut Packet) -> Outcome {
+    let outcome = hook.call_read(ethernet, packet);
+    // What the stack will take for IP must not pass as something else, though the link has changed its type
+    // and no daemon has said so yet.
+    if H::IS_TC
+        && outcome == Outcome::NOT_IP
+        && matches!(hook.bare_link(), Link::Bare { ethertype: ETHERTYPE_IPV4 | ETHERTYPE_IPV6 })
+    {
+        return hook.call_read(false, packet);
+    }
+    outcome
+}
+
+/// The body of [`Hook::call_read`].
+#[inline(always)]
+pub fn parse(hook: impl Hook, ethernet: bool, packet: &mut Packet) -> Outcome {
     if read_plain(hook, ethernet, packet).is_none() {
         let link = if ethernet { Link::Ethernet } else { hook.bare_link() };
         match frame::parse_into(&hook, link, hook.tag(), packet) {
             Ok(()) => {}
-            Err(Unjudged::NotIp) => return NOT_IP,
-            Err(Unjudged::Dropped(reason)) => return reason as u32,
-            Err(Unjudged::Unreadable) => return DropReason::Internal as u32,
+            Err(Unjudged::NotIp) => return Outcome::NOT_IP,
+            Err(Unjudged::Dropped(reason)) => return Outcome(reason as u32),
+            Err(Unjudged::Unreadable) => return Outcome(DropReason::Internal as u32),
         }
     }
     hook.split(packet);
-    PARSED
+    Outcome::PARSED
 }
 
 /// Reads a plain packet behind at most one tag, in place.

@@ -21,7 +21,7 @@
 
 use super::entry::Half;
 use super::{Entry, Flow, FlowKey, Hash, Hasher, Progress, Recorded, Tick, Timers, WAYS};
-use crate::machine::{Word, opaque};
+use crate::machine::{Word, opaque, times};
 
 /// The version of this layout and its hash.
 pub const VERSION: u32 = 2;
@@ -227,14 +227,14 @@ impl<M: Memory> Table<M> {
     #[inline(always)]
     fn bucket_numbers(&self, hash: Hash) -> [u64; 2] {
         let buckets = self.0.buckets();
-        [((hash.0 >> 32) * buckets) >> 32, (u64::from(hash.0 as u32) * buckets) >> 32]
+        [times(hash.0 >> 32, buckets) >> 32, times(u64::from(hash.0 as u32), buckets) >> 32]
     }
 
     /// One of a flow's sixteen places.
     #[inline(always)]
     fn place(&self, hash: Hash, number: u64) -> Place {
         let half = opaque(hash.0 << (number % 2 * 32)) >> 32;
-        Place { bucket: (half * self.0.buckets()) >> 32, way: opaque(number / 2) % WAYS as u64 }
+        Place { bucket: times(half, self.0.buckets()) >> 32, way: opaque(number / 2) % WAYS as u64 }
     }
 
     #[inline(always)]
@@ -247,7 +247,7 @@ impl<M: Memory> Table<M> {
     fn entry(&self, place: Place) -> Entry<'_> {
         let buckets = self.0.buckets();
         assert_host(place.bucket < buckets);
-        let offset = entries_offset(buckets) + (place.way * buckets + place.bucket) * HALF;
+        let offset = entries_offset(buckets) + (times(place.way, buckets) + place.bucket) * HALF;
         // SAFETY: the memory has the bucket, and the halves of an entry consist of atomic words.
         unsafe {
             let front = self.0.base().add(offset as usize);
