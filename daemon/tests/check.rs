@@ -91,7 +91,9 @@ fn each_step_of_admission_admits_some_policy() {
 
     let only_proof = "admission = \"bound\"\n";
     assert_eq!(check_with(&apart, only_proof, &[]).code, Some(0));
-    let refused = check_with(&tangle(150), only_proof, &[]);
+    // Its class table is large, but can be counted.
+    assert_eq!(check_with(&tangle(150), only_proof, &[]).code, Some(0));
+    let refused = check_with(&tangle(150), only_proof, &["--max-memory", "8MiB"]);
     assert_eq!(refused.code, Some(2));
     assert!(refused.stderr.contains("admission = \"build\""), "{}", refused.stderr);
 }
@@ -102,7 +104,7 @@ fn a_thousand_rules_on_one_list_are_counted_to_the_byte_and_store_it_once() {
     let list: Vec<_> = (0..10_000).map(|_| std::net::Ipv4Addr::from(rng.u32(..)).to_string()).collect();
     let mut policy = format!("default drop\nset x = {{ {} }}\n", list.join(",\n"));
     (0..1000).for_each(|at| writeln!(policy, "accept proto tcp from @x dport {}", 2 * at).unwrap());
-    let report = report(&policy);
+    let report: Value = serde_json::from_str(&check_with(&policy, "", &["--json"]).stdout).unwrap();
     assert_eq!((&report["admitted_by"], &report["bytes"]), (&"sweep".into(), &report["projected_bytes"]));
     assert!(report["bytes"].as_u64().unwrap() < 2 << 20, "{report}");
     assert!(report["max_steps"].as_u64() <= report["fields"].as_u64(), "{report}");

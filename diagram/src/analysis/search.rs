@@ -16,6 +16,9 @@ use crate::{FieldId, Predicate, Set};
 /// that meet a region are fetched. In a large policy a wide rule meets thousands, and a few decide.
 const PROBES: usize = 24;
 
+/// After how many of those the far end of the region is tried.
+const NEAR_PROBES: usize = 6;
+
 /// How many of the rules that match a packet are taken from one look-up.
 const MATCHES: usize = 64;
 
@@ -100,11 +103,14 @@ impl<'a> View<'a> {
                     return Ok(Outcome::Escapes(packet));
                 }
                 probes += 1;
+                if probes == NEAR_PROBES
+                    && let Some(packet) = self.far_corner(&part, end, &blocking, effort)?
+                {
+                    return Ok(Outcome::Escapes(packet));
+                }
                 if probes < PROBES {
                     blockers.extend(self.blockers(&part, &more, effort)?);
                     known.extend(more);
-                } else if let Some(packet) = self.far_corner(&part, end, &blocking, effort)? {
-                    return Ok(Outcome::Escapes(packet));
                 } else {
                     let all = self.meeting(region, 0..end, (Sieve::ALL, &blocking), effort);
                     known = all.map(|blocker| Ok(blocker?.rule)).collect::<Result<_, _>>()?;

@@ -22,13 +22,12 @@ const FIVE_TUPLE: [usize; 5] = [0, 1, 2, 3, 4];
 
 #[test]
 fn on_policies_with_every_clause() {
-    let mut kinds = HashSet::new();
     for seed in 0..6 {
         let policy =
-            |rng: &mut Rng| random::policy(rng, 12 + 12 * seed as usize, &Vec::from_iter(0..CLAUSES));
-        kinds.insert(has_class_tables(&agree(seed, policy, Kind::Fastest, 1500)));
+            |rng: &mut Rng| random::policy(rng, 20 + 12 * seed as usize, &Vec::from_iter(0..CLAUSES));
+        let kind = [Kind::Fastest, Kind::Split][seed as usize % 2];
+        assert_eq!(has_class_tables(&agree(seed, policy, kind, 1500)), [kind == Kind::Fastest; 2]);
     }
-    assert!(kinds.contains(&[true; 2]) && kinds.contains(&[false; 2]), "{kinds:?}");
 }
 
 /// The programs are specialised for the fields in use.
