@@ -4,9 +4,12 @@
 //! the front has all that a usual IPv4 packet needs, and the fronts lie apart from the backs. The back has
 //! the upper parts of IPv6 addresses, and what only a change of phase asks for.
 
-use super::{Direction, FlowKey, Note, Origin, Progress, Segment, Tick, Timers};
+use core::time::Duration;
+
+use super::{Direction, FlowKey, Note, Origin, Phase, Progress, Scope, Segment, Tick, Timer, Timers};
 use crate::field::{Family, State};
 use crate::machine::{Word, opaque};
+use crate::packet::Transport;
 
 /// A copy of one flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -15,6 +18,37 @@ pub struct Flow {
     pub key: FlowKey,
     pub progress: Progress,
     pub note: Note,
+}
+
+impl Flow {
+    /// A flow that somebody else knows to be in `phase`, and would remember for `lasting`.
+    pub fn heard_of(
+        key: FlowKey,
+        phase: Phase,
+        origin: Origin,
+        lasting: Duration,
+        timers: &Timers,
+        now: Tick,
+    ) -> Self {
+        let timer = Timer::of(phase, Transport::of(key.family(), key.protocol()));
+        let ticks = timers.ticks(timer as u64).min(Timers::ticks_in(lasting).into());
+        let progress = Progress::of(phase, timer, Tick(now.0 + ticks)).on_vlan(origin.vlan as u16);
+        Self { key, progress, note: Note::new(now.0 as u32, origin.ifindex) }
+    }
+
+    pub fn origin(&self) -> Origin {
+        Origin { ifindex: self.note.ifindex(), vlan: self.progress.vlan().into() }
+    }
+
+    /// The same flow, had it left by `origin` into `scope`.
+    #[must_use]
+    pub fn moved(&self, scope: Scope, origin: Origin) -> Self {
+        Self {
+            key: self.key.within(scope),
+            progress: self.progress.on_vlan(origin.vlan as u16),
+            note: Note::new(self.note.number(), origin.ifindex),
+        }
+    }
 }
 
 /// Three words of the key, and in front the [`Progress`] or at the back the [`Note`].
@@ -118,6 +152,11 @@ impl<'a> Entry<'a> {
         next == self.progress || self.front.last.replace(self.progress.0, next.0)
     }
 
+    /// Takes on all but the key of `flow`, unless another CPU has changed the entry. Says whether it did.
+    pub(super) fn overwrite(self, flow: &Flow) -> bool {
+        self.advance(flow.progress).then(|| self.set_note(flow.note)).is_some()
+    }
+
     /// The entry once it is ours alone, unless another CPU has changed it since it was read.
     #[inline(always)]
     pub(super) fn claim(self, now: Tick) -> Option<Self> {
@@ -134,7 +173,7 @@ impl<'a> Entry<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn set_note(self, note: Note) {
+    fn set_note(self, note: Note) {
         if self.back.last.get() != note.0 {
             self.back.last.set(note.0);
         }

@@ -201,9 +201,12 @@ pub struct Timers([u32; 16]);
 
 impl Timers {
     pub fn set(&mut self, timer: Timer, timeout: core::time::Duration) {
+        self.0[timer as usize] = Self::ticks_in(timeout);
+    }
+
+    pub(super) fn ticks_in(timeout: core::time::Duration) -> u32 {
         // One more, since a packet may come at the very end of a tick.
-        let ticks = timeout.as_nanos().div_ceil(1 << Tick::SHIFT) + 1;
-        self.0[timer as usize] = ticks.try_into().unwrap_or(u32::MAX);
+        (timeout.as_nanos().div_ceil(1 << Tick::SHIFT) + 1).try_into().unwrap_or(u32::MAX)
     }
 
     #[inline(always)]

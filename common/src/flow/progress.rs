@@ -34,8 +34,8 @@ const VLAN_BITS: u64 = 0xfff << VLAN;
 /// After about two seconds an exchange is more than a question and its answer, as conntrack has it.
 const LASTING: u32 = 8;
 
-/// The device and VLAN that a flow left by when its phase last changed. They tell the daemon where the flow belongs once a name or a
-/// setting changes its [`Scope`](super::Scope).
+/// The device and VLAN that a flow left by when its phase last changed. They tell the daemon where the flow
+/// belongs once a name or a setting changes its [`Scope`](super::Scope).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
 pub struct Origin {

@@ -20,7 +20,7 @@
 //! There is no lock. A writer claims a place by replacing its progress, and only then writes key and tag.
 
 use super::entry::Half;
-use super::{Entry, Flow, FlowKey, Hash, Hasher, Progress, Recorded, Tick, Timers, WAYS};
+use super::{Entry, Flow, FlowKey, Hash, Hasher, Phase, Progress, Recorded, Tick, Timers, WAYS};
 use crate::machine::{Word, opaque, times};
 
 /// The version of this layout and its hash.
@@ -149,14 +149,27 @@ impl<M: Memory> Table<M> {
         Recorded::Not
     }
 
-    /// Records a flow that was seen elsewhere, unless this table has heard of it more recently.
+    /// Records a flow that was seen elsewhere, unless this table has heard of it more recently. The end of a
+    /// connection counts for more than any time, which is coarse and goes by timeouts that may have changed.
     pub fn adopt(&self, flow: &Flow, hash: Hash, timers: &Timers, now: Tick) -> Recorded {
         let Some(ours) = self.find(&flow.key, hash, now) else { return self.insert(flow, hash, timers, now) };
-        let weight = |progress: Progress| (progress.recency(timers), progress.is_protected());
-        if weight(ours.progress) < weight(flow.progress) && ours.advance(flow.progress) {
-            ours.set_note(flow.note);
+        let weight = |it: Progress| (it.phase().is_over(), it.recency(timers), it.is_protected(), it.phase());
+        // A recorder that has no filter beside it yet sees no answers.
+        let is_one_sided =
+            matches!(ours.progress.phase(), Phase::PickedUp | Phase::Unconfirmed | Phase::Unanswered);
+        if is_one_sided && flow.progress.phase().is_open() || weight(ours.progress) < weight(flow.progress) {
+            ours.overwrite(flow);
         }
         Recorded::InFreeSlot
+    }
+
+    /// Records a flow that somebody else knows of. It gives `None` if this table knows as much.
+    pub fn learn(&self, flow: &Flow, hash: Hash, timers: &Timers, now: Tick) -> Option<Recorded> {
+        let Some(ours) = self.find(&flow.key, hash, now) else {
+            return Some(self.insert(flow, hash, timers, now));
+        };
+        let is_news = ours.progress.phase().awaits_acknowledgement() && flow.progress.phase().is_open();
+        (is_news && ours.overwrite(flow)).then_some(Recorded::InFreeSlot)
     }
 
     /// Every flow, with its place.

@@ -29,6 +29,7 @@ pub enum Request {
     Stats { rules: RuleSelection },
     Flows { address: Option<IpAddr> },
     FlushFlows { address: Option<IpAddr> },
+    LearnFlows { address: Option<IpAddr> },
     Reload { confirm_within_ms: Option<u64> },
     // Commands of their own: a daemon that does not know a field ignores it, and would do a plain reload.
     ReloadUnlessReverted,

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use crate::dataplane::Learned;
 pub use crate::dataplane::{Count, InterfaceState, InterfaceStatus};
 
 /// Reports on a running daemon from inside it.

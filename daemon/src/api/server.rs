@@ -186,6 +186,7 @@ mod tests {
             (r#""stats","rules":{"busiest":10}"#, true),
             (r#""flows","address":"192.0.2.1""#, true),
             (r#""flush_flows""#, false),
+            (r#""learn_flows""#, false),
             (r#""reload""#, false),
             (r#""reload","confirm_within_ms":30000"#, false),
             (r#""reload_lists""#, false),

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use serde_json::json;
 
 use super::outcome::{Failure, Outcome, print, print_json};
-use crate::api::report::{Change, Flow};
+use crate::api::report::{Change, Flow, Learned};
 use crate::api::{Locations, Request};
 use crate::service::{self, Archive, Invocation, LoadError, Overrides, Preview};
 
@@ -64,7 +64,7 @@ pub(super) enum Command {
     },
     /// Take the filter off every interface, and end the daemon if it runs
     Detach(Asking),
-    /// List or forget the flows that `state` knows
+    /// List, forget or learn the flows that `state` knows
     Flows {
         /// Only flows with this address at either end
         #[arg(long, value_name = "ADDR")]
@@ -72,6 +72,9 @@ pub(super) enum Command {
         /// Forget them, so that their packets count as new until another goes out
         #[arg(long)]
         flush: bool,
+        /// Record the connections that conntrack and the local sockets know
+        #[arg(long, conflicts_with = "flush")]
+        learn: bool,
         #[command(flatten)]
         asking: Asking,
     },
@@ -122,7 +125,8 @@ impl Command {
             Self::History(asking) => asking.history(),
             Self::Show { generation, asking } => asking.show(generation),
             Self::Detach(asking) => asking.detach(),
-            Self::Flows { address, flush: false, asking } => {
+            Self::Flows { address, learn: true, asking, .. } => asking.learn_flows(address),
+            Self::Flows { address, flush: false, asking, .. } => {
                 let flows: Vec<Flow> = asking.locations.client()?.ask(Request::Flows { address })?;
                 if asking.json {
                     print_json(&json!({ "flows": flows }))
@@ -130,7 +134,7 @@ impl Command {
                     print(|out| show::flows(out, &flows))
                 }
             }
-            Self::Flows { address, flush: true, asking } => {
+            Self::Flows { address, flush: true, asking, .. } => {
                 let flushed: u64 = asking.locations.client()?.ask(Request::FlushFlows { address })?;
                 asking.say(&json!({ "flushed": flushed }), &format!("flows forgotten: {flushed}"))
             }
@@ -168,6 +172,13 @@ impl Asking {
         })?;
         warn(&comparison.warnings);
         super::analyse::print_diff(&comparison.running, &comparison.proposed, self.json)
+    }
+
+    fn learn_flows(&self, address: Option<IpAddr>) -> Outcome {
+        let answer: Learned = self.locations.client()?.ask(Request::LearnFlows { address })?;
+        self.say(&json!(answer), &format!("flows learned: {}", answer.learned))?;
+        warn(&answer.problems);
+        if answer.problems.is_empty() { Ok(()) } else { Err(Failure::Finding) }
     }
 
     fn history(&self) -> Outcome {

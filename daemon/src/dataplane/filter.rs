@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
+use std::task::Poll;
 
 use anyhow::Result;
 use inplay_config::settings::Settings;
 use rustc_hash::FxHashSet;
 
 use super::GenerationId;
-use super::flows;
+use super::flows::{self, Arrival, Flows, Pending};
 use super::generation::{Loaded, Pinned};
 use super::links::{Changes, Coverage, Links, Progress, Reminder, Trigger};
 use super::pins::{self, Pins};
@@ -27,7 +28,7 @@ pub(crate) struct Filter {
     /// Other generations: replaced, refused halfway, or left by an earlier daemon.
     others: Vec<Pinned>,
     totals: Arc<Totals>,
-    flows: Option<KeptFlows>,
+    flows: Flows,
     coverage: Coverage,
     reminder: Option<Reminder>,
 }
@@ -66,9 +67,12 @@ impl Filter {
         let others: Vec<Pinned> =
             pins.generations()?.into_iter().map(|id| Pinned::open(id, &pins.generation(id))).collect();
         let programs: Vec<_> = others.iter().flat_map(|other| other.programs.values().cloned()).collect();
+        let links = Links::adopt(&pins, &programs)?;
+        let in_force =
+            others.iter().filter(|it| it.programs.values().any(|program| links.runs(program.id())));
         Ok(Self {
-            links: Links::adopt(&pins, &programs)?,
-            flows: flows::open(&pins.flows()),
+            flows: Flows::adopt(pins.flows(), in_force)?,
+            links,
             pins: Arc::new(pins),
             latest,
             current: None,
@@ -123,15 +127,11 @@ impl Filter {
         !self.links.is_empty()
     }
 
-    pub(crate) fn has_flows(&self) -> bool {
-        self.flows.is_some()
-    }
-
     pub(crate) fn builder(&self) -> Builder {
         Builder {
             pins: self.pins.clone(),
             latest: self.latest.clone(),
-            flows: self.flows.clone(),
+            flows: self.flows.kept(),
             hooks: self.links.hooks().collect(),
         }
     }
@@ -140,6 +140,23 @@ impl Filter {
     /// otherwise do all at once. Packets notice nothing, and anything else may be done between the slices.
     pub(crate) fn prepare(&mut self, next: &Loaded) -> Progress {
         self.links.prepare(next)
+    }
+
+    /// Starts to bring in the flows that `next` lacks, if any. The job tells what it has learned, if `next`
+    /// starts to record flows. A [`Trigger::Load`] may have to ask again, for another slice of attaching.
+    pub(crate) fn prepare_flows(&mut self, next: &mut Loaded, trigger: Trigger) -> Poll<Option<Arrival>> {
+        let Some(table) = next.flows.clone() else { return Poll::Ready(None) };
+        let interfaces = self.links.foresee(next);
+        let handed_over = interfaces.iter().filter(|it| self.flows.are_handed_over(&table, it));
+        if self.links.stand_by(next, handed_over) == Progress::Unfinished && trigger == Trigger::Load {
+            return Poll::Pending;
+        }
+        Poll::Ready(self.flows.prepare(next, &interfaces))
+    }
+
+    /// Is ready once no flows are on their way into the table. `None` says that none are.
+    pub(crate) fn flows_settled(&self) -> Option<Pending<()>> {
+        self.flows.settled()
     }
 
     /// Puts `next` on the interfaces. On failure they all have what they had. What it leaves undone,
@@ -151,9 +168,7 @@ impl Filter {
             self.coverage = coverage;
         });
         if result.is_ok() {
-            if let Some(table) = next.flows.clone() {
-                flows::succeed(&mut self.flows, table, &next.settings, &self.pins.flows());
-            }
+            self.flows.succeed(&next);
             self.others.extend(self.current.replace(next).map(|old| old.pinned));
         } else {
             self.discard(next);
@@ -167,8 +182,9 @@ impl Filter {
         let Some(current) = &mut self.current else { return self.links.sweep().map(|it| self.note(it)) };
         let (coverage, progress) = self.links.converge(current, Trigger::Follow)?;
         let gone = current.take_released();
+        let has_moved = self.flows.follow(current);
         self.note(progress);
-        let is_news = coverage != self.coverage || !gone.is_empty();
+        let is_news = coverage != self.coverage || !gone.is_empty() || has_moved;
         coverage.log_changes_since(&self.coverage);
         self.coverage = coverage;
         let saved = if gone.is_empty() {
@@ -194,6 +210,7 @@ impl Filter {
     /// Takes a generation that will not be used, for [`Filter::retire`] to free.
     pub(crate) fn discard(&mut self, unused: Loaded) {
         self.links.cancel();
+        self.flows.cancel(self.current.as_ref());
         self.others.push(unused.pinned);
     }
 
@@ -234,8 +251,7 @@ impl Filter {
             totals.interfaces.retain(|name, _| lasting.contains(&**name));
             self.links.settle();
             if current.flows.is_none() {
-                support::remove(&self.pins.flows())?;
-                self.flows = None;
+                self.flows.forget()?;
             }
         }
         support::remove(&pins::staging(&self.pins.flows()))?;
@@ -290,6 +306,7 @@ impl Filter {
             totals: self.present_totals(),
             counters: self.generations().filter_map(|generation| generation.counters.clone()).collect(),
             flows: self.current.as_ref().and_then(|current| current.flows.clone()),
+            learner: self.current.as_ref().and_then(Loaded::learner),
         });
     }
 }

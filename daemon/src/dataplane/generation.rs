@@ -18,15 +18,20 @@ use super::snapshot::LatestSnapshot;
 use super::totals::KeyedCounters;
 use crate::compile::Compiled;
 use crate::kernel::bpf::{IfIndex, Program};
-use crate::kernel::{self, FlowTable, Generation, Hook, LinkCounts, Station};
+use crate::kernel::{self, FlowTable, Generation, Hook, LinkCounts, Scoping, Station};
 use crate::support::private_directory;
 
 /// What the uplinks that share flows are called. No interface can have this name.
 pub(crate) const SHARED_UPLINKS: &str = "shared uplinks";
 
 const MAPS: &str = "maps";
-const PROGRAMS: [(Hook, &str); 4] =
-    [(Hook::Xdp, "xdp"), (Hook::Ingress, "ingress"), (Hook::Port, "port"), (Hook::Egress, "egress")];
+const PROGRAMS: [(Hook, &str); 5] = [
+    (Hook::Xdp, "xdp"),
+    (Hook::Ingress, "ingress"),
+    (Hook::Port, "port"),
+    (Hook::Egress, "egress"),
+    (Hook::LastEgress, "last"),
+];
 
 /// The number of a load. It names the load's kernel objects, and is never used twice while they last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -58,6 +63,25 @@ impl Pinned {
             tracing::warn!("the counts of generation {id} are lost: {error:#}");
         }
         Self { id, programs, counters: counters.ok().map(Arc::new), _log: None }
+    }
+
+    /// How each of its interfaces scopes its flows.
+    pub(super) fn scopes(&self) -> impl Iterator<Item = (IfIndex, Scoping)> {
+        self.counters.iter().flat_map(|keyed| keyed.counters.scopes())
+    }
+}
+
+impl Profile {
+    pub(super) fn info(&self) -> kernel::DeviceInfo<'_> {
+        kernel::DeviceInfo {
+            name: &self.name,
+            alias: self.alias.as_deref(),
+            ethernet: self.ethernet,
+            hides_tags: self.hides_tags,
+            bond: self.bond.as_deref(),
+            flow_group: self.is_shared_uplink.then_some(SHARED_UPLINKS),
+            answers_for: self.answers_for,
+        }
     }
 }
 
@@ -135,7 +159,7 @@ impl Loaded {
             self.settings.modes.values().chain([&self.settings.mode]).any(|mode| *mode != Mode::Tc);
         for hook in hooks {
             let is_usable = match hook {
-                Hook::Egress => self.needs.flows,
+                Hook::Egress | Hook::LastEgress => self.needs.flows,
                 Hook::Ingress | Hook::Port => true,
                 Hook::Xdp => may_use_xdp,
             };
@@ -168,16 +192,7 @@ impl Target for Loaded {
             }
             _ => {}
         }
-        let info = kernel::DeviceInfo {
-            name: &profile.name,
-            alias: profile.alias.as_deref(),
-            ethernet: profile.ethernet,
-            hides_tags: profile.hides_tags,
-            bond: profile.bond.as_deref(),
-            flow_group: profile.is_shared_uplink.then_some(SHARED_UPLINKS),
-            answers_for: profile.answers_for,
-        };
-        self.kernel.assign(interface.0, &info)?;
+        self.kernel.assign(interface.0, &profile.info())?;
         self.assigned.insert(interface, profile.clone());
         Ok(())
     }
@@ -201,7 +216,14 @@ impl Target for Loaded {
         if let Some(program) = self.pinned.programs.get(&hook) {
             return Ok(program.clone());
         }
-        let program = Arc::new(Program::new(self.kernel.program(hook)?)?);
+        let program = if hook == Hook::LastEgress {
+            // TCX cannot hold one program twice, so this is a twin, which takes the first one's place in `kernel`.
+            self.program(Hook::Egress)?;
+            self.kernel.twin(hook)?
+        } else {
+            self.kernel.program(hook)?
+        };
+        let program = Arc::new(Program::new(program)?);
         let name = PROGRAMS.iter().find(|(other, _)| *other == hook).map_or("", |(_, name)| name);
         // The next daemon needs it to take back a swap, and may not look a program up by its number.
         program.pin(&self.directory.join(name)).context("cannot pin a program")?;
@@ -213,6 +235,8 @@ impl Target for Loaded {
         if let Some(twin) = self.twins.get(&hook) {
             return Ok(twin.clone());
         }
+        // The twin takes its place in `kernel`.
+        self.program(hook)?;
         let twin = Arc::new(Program::new(self.kernel.twin(hook)?)?);
         self.twins.insert(hook, twin.clone());
         Ok(twin)

@@ -10,6 +10,7 @@ mod filter;
 mod flows;
 mod generation;
 mod links;
+mod netlink;
 mod packet_log;
 mod pins;
 mod snapshot;
@@ -17,6 +18,7 @@ mod totals;
 
 pub(crate) use catalogue::{Catalogue, Entry};
 pub(crate) use filter::Filter;
+pub(crate) use flows::{Arrival, Learned, Pending};
 pub(crate) use generation::{GenerationId, Loaded};
 pub(crate) use links::{Changes, Progress, Trigger, unfiltered_names};
 pub use links::{InterfaceState, InterfaceStatus};

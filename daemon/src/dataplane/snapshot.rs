@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use super::catalogue::Catalogue;
+use super::flows::Learner;
 use super::generation::SHARED_UPLINKS;
 use super::links::Coverage;
 use super::totals::{KeyedCounters, Totals};
@@ -18,12 +19,19 @@ pub(crate) struct Snapshot {
     pub totals: Arc<Totals>,
     pub counters: Vec<Arc<KeyedCounters>>,
     pub flows: Option<Arc<kernel::FlowTable>>,
+    pub learner: Option<Learner>,
 }
 
 impl Snapshot {
     /// The names under which flows may be kept.
     pub(crate) fn zone_names(&self) -> impl Iterator<Item = &str> {
         self.coverage.names.values().chain(&self.coverage.bonds).map(String::as_str).chain([SHARED_UPLINKS])
+    }
+
+    /// How many packets have met with `event`.
+    pub(crate) fn packets_with(&self, event: kernel::Event) -> u64 {
+        let earlier = self.totals.events.get(event.name()).map_or(0, |count| count.packets);
+        earlier + self.counters.iter().map(|keyed| keyed.counters.event(event).packets).sum::<u64>()
     }
 
     pub(crate) fn interface_name(&self, index: IfIndex) -> String {

@@ -38,7 +38,7 @@ impl AddAssign for Count {
 
 /// A generation's counters, and whose they are.
 pub(crate) struct KeyedCounters {
-    counters: Arc<Counters>,
+    pub(super) counters: Arc<Counters>,
     /// By rank.
     keys: Vec<RuleKey>,
 }

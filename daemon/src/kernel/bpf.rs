@@ -186,6 +186,10 @@ impl Program {
 pub(crate) enum AttachPoint {
     /// First, so that flows are recorded before a policy asks for them.
     Egress,
+    /// TC egress once more, after all that others have there.
+    LastEgress,
+    /// TC egress for the next generation, while a load hands the flows over.
+    StandbyEgress,
     Ingress,
     Native,
     Generic,
@@ -196,12 +200,16 @@ impl AttachPoint {
         self.rival().is_some()
     }
 
+    pub(crate) fn is_egress(self) -> bool {
+        matches!(self, Self::Egress | Self::LastEgress | Self::StandbyEgress)
+    }
+
     /// The other mode of XDP.
     pub(crate) fn rival(self) -> Option<Self> {
         match self {
             Self::Native => Some(Self::Generic),
             Self::Generic => Some(Self::Native),
-            Self::Ingress | Self::Egress => None,
+            Self::Ingress | Self::Egress | Self::LastEgress | Self::StandbyEgress => None,
         }
     }
 
@@ -210,7 +218,8 @@ impl AttachPoint {
         match self {
             Self::Native | Self::Generic => Hook::Xdp,
             Self::Ingress => Hook::Ingress,
-            Self::Egress => Hook::Egress,
+            Self::Egress | Self::StandbyEgress => Hook::Egress,
+            Self::LastEgress => Hook::LastEgress,
         }
     }
 
@@ -221,7 +230,7 @@ impl AttachPoint {
         match self {
             Self::Native | Self::Generic => XDP,
             Self::Ingress => TCX_INGRESS,
-            Self::Egress => TCX_EGRESS,
+            Self::Egress | Self::LastEgress | Self::StandbyEgress => TCX_EGRESS,
         }
     }
 }
@@ -257,15 +266,18 @@ pub(crate) fn tcx_programs(interface: IfIndex, point: AttachPoint) -> io::Result
 pub(crate) struct Link(OwnedFd);
 
 impl Link {
-    /// Never displaces a program. At TC it goes in front of the others, any of which could end the chain.
+    /// Never displaces a program. At TC it goes in front of the others, any of which could end the chain,
+    /// unless it is meant to be last.
     pub(crate) fn create(program: &Program, interface: IfIndex, point: AttachPoint) -> io::Result<Self> {
         const XDP_FLAGS_SKB_MODE: u32 = 1 << 1;
         const XDP_FLAGS_DRV_MODE: u32 = 1 << 2;
         const BEFORE: u32 = 1 << 3;
+        const AFTER: u32 = 1 << 4;
         let flags = match point {
             AttachPoint::Native => XDP_FLAGS_DRV_MODE,
             AttachPoint::Generic => XDP_FLAGS_SKB_MODE,
-            AttachPoint::Ingress | AttachPoint::Egress => BEFORE,
+            AttachPoint::Ingress | AttachPoint::Egress | AttachPoint::StandbyEgress => BEFORE,
+            AttachPoint::LastEgress => AFTER,
         };
         let kind = point.attach_type();
         // SAFETY: four words with no address; the command returns a descriptor.

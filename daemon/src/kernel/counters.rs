@@ -9,8 +9,9 @@ use inplay_common::generation::{self, LinkEntry, LinkSlot, Shared};
 use inplay_common::limit::Limiter;
 use inplay_common::machine::Word;
 
-use super::Error;
+use super::bpf::IfIndex;
 use super::map::Array;
+use super::{Error, Scoping};
 
 /// The names of the pins.
 const ROWS: &str = "counters";
@@ -109,12 +110,24 @@ impl Counters {
         links.into_iter().collect()
     }
 
+    /// How each device that the programs know scopes its flows.
+    pub(crate) fn scopes(&self) -> impl Iterator<Item = (IfIndex, Scoping)> {
+        self.shared().links.iter().filter(|entry| entry.device().ifindex() != 0).map(|entry| {
+            let (device, zone) = (entry.device(), entry.zone());
+            (IfIndex(device.ifindex()), Scoping { zone, merges_vlans: device.merges_vlans() })
+        })
+    }
+
+    pub(crate) fn event(&self, event: Event) -> Count {
+        self.sum(Counter::event(event))
+    }
+
     pub fn drops(&self) -> Vec<(DropReason, Count)> {
         DropReason::ALL.map(|reason| (reason, self.sum(Counter::drop(reason)))).into()
     }
 
     pub fn events(&self) -> Vec<(Event, Count)> {
-        Event::ALL.map(|event| (event, self.sum(Counter::event(event)))).into()
+        Event::ALL.map(|event| (event, self.event(event))).into()
     }
 
     /// Reads the counters of a slot that no device uses any more, and zeroes them for the next.

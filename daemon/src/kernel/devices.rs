@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use aya::Pod;
 use aya::maps::{HashMap, IterableMap, Map, MapData, MapError, MapType};
-use inplay_common::flow::Zone;
+use inplay_common::flow::{Scope, Zone};
 use inplay_common::generation::{AnswersFor, Device, LinkEntry, LinkSlot, Station};
 
 use super::{Counters, Error, LinkCounts, map, root_cause};
@@ -58,6 +58,23 @@ impl<'a> DeviceInfo<'a> {
 
     pub fn merges_vlans(&self) -> bool {
         self.hides_tags || self.flow_group.is_some()
+    }
+
+    pub(crate) fn scoping(&self) -> Scoping {
+        Scoping { zone: Zone::of(self.zone_name()), merges_vlans: self.merges_vlans() }
+    }
+}
+
+/// What a device puts into the keys of its flows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Scoping {
+    pub zone: Zone,
+    pub merges_vlans: bool,
+}
+
+impl Scoping {
+    pub(crate) fn scope(self, vlan: u16) -> Scope {
+        Scope { zone: self.zone, vlan: if self.merges_vlans { 0 } else { vlan } }
     }
 }
 

@@ -35,6 +35,8 @@ pub enum Hook {
     Port,
     /// Records flows at TC egress.
     Egress,
+    /// The same after the programs of others.
+    LastEgress,
 }
 
 impl Hook {
@@ -43,7 +45,7 @@ impl Hook {
             Self::Xdp => "inplay_xdp",
             Self::Ingress => "inplay_ingress",
             Self::Port => "inplay_port",
-            Self::Egress => "inplay_egress",
+            Self::Egress | Self::LastEgress => "inplay_egress",
         }
     }
 }
@@ -54,7 +56,7 @@ impl fmt::Display for Hook {
             Self::Xdp => "XDP",
             Self::Ingress => "TC ingress",
             Self::Port => "port",
-            Self::Egress => "TC egress",
+            Self::Egress | Self::LastEgress => "TC egress",
         })
     }
 }

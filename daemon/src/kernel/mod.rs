@@ -21,6 +21,7 @@ use std::path::PathBuf;
 
 pub use counters::{Counters, LinkCounts};
 pub use devices::DeviceInfo;
+pub(crate) use devices::Scoping;
 pub use flows::{Flow, FlowTable, KeptFlows, Usage};
 pub use generation::{Generation, Hook};
 pub use inplay_common::counters::{Count, DropReason, Event};

@@ -43,7 +43,9 @@ impl Generation {
         };
         let result = result.map_err(|error| failed(root_cause(&error)))?;
         let verdict = match (hook, result.return_value as i32) {
-            (Hook::Xdp, 2) | (Hook::Ingress | Hook::Port | Hook::Egress, -1) => Verdict::Pass,
+            (Hook::Xdp, 2) | (Hook::Ingress | Hook::Port | Hook::Egress | Hook::LastEgress, -1) => {
+                Verdict::Pass
+            }
             (Hook::Xdp, 1) | (Hook::Ingress | Hook::Port, 2) => Verdict::Drop,
             (Hook::Xdp, 3) | (Hook::Ingress, 7) => Verdict::Reply,
             (_, other) => return Err(failed(std::io::Error::other(format!("it returned {other}")))),

@@ -46,6 +46,7 @@ impl Answering for Answers {
             Request::FlushFlows { address } => {
                 return slowly(move || Ok(reporter.flush_flows(address))).await;
             }
+            Request::LearnFlows { address } => return slowly(move || reporter.learn_flows(address)).await,
             Request::DryRun => return slowly(move || self.preview()).await,
             Request::Reload { confirm_within_ms: None } => Task::Reload(Reload::OnPurpose),
             Request::Reload { confirm_within_ms: Some(time) } => {

@@ -9,6 +9,7 @@
 
 mod answers;
 mod clock;
+mod crowding;
 mod error;
 mod follower;
 mod gist;

@@ -4,18 +4,19 @@ use std::net::IpAddr;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::SystemTime;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use inplay_common::flow::Zone;
 use inplay_config::text::printable;
 
 use super::clock::{Moment, unix_time};
+use super::crowding::{Complaints, Crowding};
 use super::inputs::Inputs;
 use super::ledger::Ledger;
 use crate::api::report::{
     self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, RuleStatistics, Statistics,
     Status, Unconfirmed,
 };
-use crate::dataplane::{Catalogue, Entry, LatestSnapshot, Snapshot, Totals};
+use crate::dataplane::{Catalogue, Entry, LatestSnapshot, Learned, Snapshot, Totals};
 use crate::kernel;
 use crate::support::hold;
 
@@ -49,15 +50,23 @@ pub(super) struct Reporter {
     started_at: u64,
     filter: LatestSnapshot,
     service: Mutex<Arc<ServiceNotice>>,
+    crowding: Crowding,
 }
 
 impl Reporter {
     pub(super) fn new(filter: LatestSnapshot) -> Self {
-        Self { started_at: unix_time(SystemTime::now()), filter, service: Mutex::default() }
+        Self {
+            started_at: unix_time(SystemTime::now()),
+            filter,
+            service: Mutex::default(),
+            crowding: Crowding::default(),
+        }
     }
 
     pub(super) fn post_service(&self, notice: ServiceNotice) {
         let _old = std::mem::replace(&mut *hold(&self.service), Arc::new(notice));
+        // A load may have brought another table, whose counts start here.
+        self.crowding();
     }
 
     fn filter(&self) -> Arc<Snapshot> {
@@ -91,6 +100,21 @@ impl Reporter {
     pub(super) fn flush_flows(&self, address: Option<IpAddr>) -> usize {
         self.filter().flows.as_ref().map_or(0, |table| table.flush(|flow| involves(flow, address)))
     }
+
+    pub(super) fn learn_flows(&self, address: Option<IpAddr>) -> Result<Learned> {
+        let learner = self.filter().learner.clone();
+        Ok(learner
+            .context("no flows are recorded: that takes `state` in the policy, or `flows.always`")?
+            .learn(address))
+    }
+
+    pub(super) fn sweep_flows(&self) {
+        self.filter().flows.iter().for_each(|table| table.sweep());
+    }
+
+    pub(super) fn crowding(&self) -> Complaints {
+        self.crowding.look(&self.filter())
+    }
 }
 
 fn involves(flow: &kernel::Flow, address: Option<IpAddr>) -> bool {
@@ -100,7 +124,8 @@ fn involves(flow: &kernel::Flow, address: Option<IpAddr>) -> bool {
 impl Observe for Reporter {
     fn status(&self) -> Status {
         let (filter, service) = (self.filter(), self.service());
-        let problems = [&service.problems[..], &filter.coverage.problems].concat();
+        let Complaints { problem, warning } = self.crowding();
+        let problems = [&service.problems[..], &filter.coverage.problems, problem.as_slice()].concat();
         let time_left = service.ledger.trial().map(|trial| trial.deadline.time_left(&Moment::now()));
         let mut policy = service.policy.clone();
         if let Some(policy) = &mut policy {
@@ -116,7 +141,7 @@ impl Observe for Reporter {
             interfaces: filter.coverage.interfaces.clone(),
             reloads: service.reloads.clone(),
             problems,
-            warnings: [&service.warnings[..], &filter.coverage.warnings].concat(),
+            warnings: [&service.warnings[..], &filter.coverage.warnings, warning.as_slice()].concat(),
         }
     }
 

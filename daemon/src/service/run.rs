@@ -9,6 +9,7 @@ use inplay_config::settings::Paths;
 use tokio::runtime::{self, Handle};
 
 use super::answers::Answers;
+use super::crowding;
 use super::error::LoadError;
 use super::follower::{self, SharedFilter};
 use super::invocation::Invocation;
@@ -97,6 +98,8 @@ fn serve(
     let server = runtime.spawn(api::serve(socket.listen(runtime)?, answers));
     let (followed, runtime) = (Arc::downgrade(&filter), runtime.clone());
     thread::spawn(move || follower::follow(&followed, &changes, &follower_pulse));
+    let watched = Arc::downgrade(&reporter);
+    thread::spawn(move || crowding::watch(&watched));
     thread::spawn(move || systemd::supervise(&reporter, &runtime, &pulses));
 
     let last = operator.work();

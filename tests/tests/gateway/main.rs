@@ -3,4 +3,5 @@
 mod examples;
 mod firewall;
 mod fixtures;
+mod learning;
 mod scenarios;

@@ -1,4 +1,5 @@
 use inplay_tests::Packet;
+use inplay_tests::tcp_flags::{ACK, SYN};
 
 use super::*;
 
@@ -92,7 +93,46 @@ fn flows_can_be_recorded_ahead_of_the_policy_and_shared_between_uplinks() {
     write(&daemon, "inplay.toml", &format!("{settings}flows.shared = ['wan0', 'wan1']\n"));
     site.inplay("reload", 0);
     open_flow(&site, "wan0", 3);
-    assert_eq!(second.open(), [3]);
+    assert_eq!(second.open(), [2, 3]);
+}
+
+#[test]
+fn a_full_table_shows_in_the_status_and_the_log() {
+    let site = Site::new();
+    let daemon = site.serve(STATEFUL, &[("inplay.toml", &format!("{SETTINGS}flows.capacity = 8\n"))]);
+    (1..=9).for_each(|port| open_flow(&site, "wan0", port));
+    daemon.wait_for_log("the flow table of 8 places is full, so new flows replace");
+    assert_says(site.inplay("status", 0).stdout, "is full, so new flows replace");
+
+    let out = site.gateway.packet_socket("wan0");
+    for port in 1..=9 {
+        let local = format!("10.9.0.2:{port}");
+        out.send(&Packet::tcp(&local, "10.9.0.1:4000").frame());
+        site.wire.deliver(&[Packet::tcp("10.9.0.1:4000", &local).flags(SYN | ACK).sequence(1, 2)]);
+    }
+    daemon.wait_for_log("is full of open connections");
+    assert_says(site.inplay("status", 1).stdout, "is full of open connections");
+    write(&daemon, "inplay.toml", SETTINGS);
+    site.inplay("reload", 0);
+    assert!(!site.inplay("status", 0).stdout.contains("is full"));
+}
+
+#[test]
+fn flows_go_by_the_kernels_clock_whatever_the_daemons_says() {
+    let site = Site::new();
+    let settings = format!("{SETTINGS}flows.timeouts.udp_one_way = '1h'\n");
+    let mut daemon = site.serve(STATEFUL, &[("inplay.toml", &settings)]);
+    open_flow(&site, "wan0", 2);
+    let unshare = "unshare --fork --kill-child --time --monotonic 1000000";
+    let script = format!("#!/bin/sh\nexec {unshare} '{}' \"$@\"\n", inplay_tests::binary().display());
+    write(&daemon, "script", &script);
+    // No process that another test is starting may hold the executable open for writing.
+    site.gateway.sh(&format!("cd '{}'; cp script ahead; chmod +x ahead", daemon.directory().display()));
+    write(&daemon, "inplay.toml", &format!("{settings}flows.capacity = 64\n"));
+    daemon.restart_as(&daemon.directory().join("ahead"));
+    let left = site.inplay("flows --json", 0).json()["flows"][0]["expires_in_s"].as_u64();
+    assert!(left.is_some_and(|seconds| (3000..=3600).contains(&seconds)), "{left:?}");
+    assert_eq!(site.wire.open(), [2]);
 }
 
 #[test]

@@ -3,12 +3,14 @@
 mod answers;
 mod bypasses;
 mod coming_and_going;
+mod flows;
 mod kinds;
 mod names;
 mod neighbours;
+mod programs;
 mod site;
 mod wire;
 
-use inplay_tests::{CommandExt, Daemon, Netns, Packet, patience, wait_for};
+use inplay_tests::{CommandExt, Daemon, Netns, Packet, patience, veth, wait_for};
 use site::*;
 use wire::{LINK_LOCAL, Wire, allowing};

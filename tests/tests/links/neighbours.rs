@@ -1,7 +1,6 @@
 //! Living beside other XDP programs and TC filters.
 
-use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
-
+use super::programs::{Place, Program};
 use super::*;
 
 #[test]
@@ -63,31 +62,6 @@ fn other_tc_filters_run_after_ours_and_stay() {
     assert_eq!(wire.open(), [1, 2, 4]);
 }
 
-fn bpf(command: libc::c_int, attributes: &[u64]) -> std::io::Result<libc::c_int> {
-    // SAFETY: the callers' attributes hold only addresses that outlive the call, for the kernel to read.
-    match unsafe { libc::syscall(libc::SYS_bpf, command, attributes.as_ptr(), size_of_val(attributes)) } {
-        -1 => Err(std::io::Error::last_os_error()),
-        result => Ok(result as libc::c_int),
-    }
-}
-
-/// Puts a program that ends the chain with "accept" first at wan0's TC ingress. The result keeps it there.
-fn put_in_front(gateway: &Netns) -> Option<OwnedFd> {
-    let pair = |low: u32, high: u32| u64::from(low) | u64::from(high) << 32;
-    // SAFETY: it is given only what the kernel has just opened.
-    let own = |fd| unsafe { OwnedFd::from_raw_fd(fd) };
-    let accept: [u64; 2] = [0xb7, 0x95];
-    let program = own(bpf(5, &[pair(3, 2), accept.as_ptr() as u64, c"MIT".as_ptr() as u64]).unwrap());
-    let (fd, index) = (program.as_raw_fd() as u32, gateway.ifindex("wan0"));
-    let link = gateway.run(|| bpf(28, &[pair(fd, index), pair(46, 8)])).ok().map(own);
-    if link.is_none() {
-        // The kernel has no TCX.
-        gateway.run(|| bpf(6, &[c"/sys/fs/bpf/other".as_ptr() as u64, fd.into()])).unwrap();
-        gateway.sh("tc filter add dev wan0 ingress prio 1 protocol all bpf pinned /sys/fs/bpf/other da; rm /sys/fs/bpf/other");
-    }
-    link
-}
-
 #[test]
 fn the_filter_moves_back_in_front_of_a_later_program_and_reports_one_that_insists() {
     let site = Site::new();
@@ -97,7 +71,7 @@ fn the_filter_moves_back_in_front_of_a_later_program_and_reports_one_that_insist
     let mut others = Vec::new();
     // TCX tells nobody of a change, and this saves waiting for the daemon's next look.
     let mut overtake = |mtu| {
-        others.push(put_in_front(&site.gateway));
+        others.push(Program::accepting().link(&site.gateway, Place::FirstAtIngress));
         site.gateway.ip(&format!("link set noise mtu {mtu}"));
     };
     for round in 1..=3 {

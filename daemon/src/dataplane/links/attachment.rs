@@ -15,8 +15,10 @@ use crate::support;
 
 /// Marks, after an interface's index, that we added its clsact qdisc.
 pub(super) const QDISC: &str = "qdisc";
-const POINTS: [(AttachPoint, &str); 4] = [
+const POINTS: [(AttachPoint, &str); 6] = [
     (AttachPoint::Egress, "egress"),
+    (AttachPoint::LastEgress, "last"),
+    (AttachPoint::StandbyEgress, "standby"),
     (AttachPoint::Ingress, "ingress"),
     (AttachPoint::Native, "native"),
     (AttachPoint::Generic, "generic"),
@@ -83,17 +85,20 @@ impl Attachment {
     ) -> Result<Self> {
         let site = device.at(point);
         let record = site.path(directory);
-        let anchor = match Link::create(&program, device.index, point) {
-            Ok(link) => {
+        // Filters run after every link, so only a filter can follow them.
+        let follows_filters =
+            point == AttachPoint::LastEgress && !clsact::egress_programs(device.index)?.is_empty();
+        let anchor = match (!follows_filters).then(|| Link::create(&program, device.index, point)) {
+            Some(Ok(link)) => {
                 link.pin(&record).with_context(|| format!("cannot pin {}", record.display()))?;
                 Anchor::link(link)
             }
-            Err(error) if point.is_xdp() => return Err(anyhow!(plan::xdp_failure(device, &error))),
-            Err(error) if error.raw_os_error() != Some(libc::EINVAL) => {
+            Some(Err(error)) if point.is_xdp() => return Err(anyhow!(plan::xdp_failure(device, &error))),
+            Some(Err(error)) if error.raw_os_error() != Some(libc::EINVAL) => {
                 return Err(error).context("cannot attach at TC");
             }
-            // The kernel knows no TCX.
-            Err(_) => {
+            // Or the kernel knows no TCX.
+            None | Some(Err(_)) => {
                 if clsact::prepare(device.index, &device.name, point)? {
                     fs::create_dir_all(directory.join(format!("{}-{QDISC}", device.index.0)))?;
                 }

@@ -64,6 +64,11 @@ impl Attachments {
         self.by_site.get_mut(&site).context("nothing is attached")
     }
 
+    /// What runs at `site`, if it is ours.
+    pub(super) fn program(&self, site: Site) -> Option<ProgramId> {
+        Some(self.by_site.get(&site)?.program.as_ref()?.id())
+    }
+
     fn is_vacant(&self, attachment: &Attachment) -> bool {
         self.passing.iter().flatten().any(|program| attachment.runs(program))
     }

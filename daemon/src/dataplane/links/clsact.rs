@@ -1,5 +1,5 @@
-//! TC filters for kernels before 6.6, which have no TCX. Ours has a handle of its own at the first
-//! priority, and no other filter is touched.
+//! TC filters, for kernels before 6.6, which have no TCX, and to follow the filters of others. Ours has a handle
+//! of its own at the first or the last priority, and no other filter is touched.
 
 use std::io;
 use std::sync::Arc;
@@ -19,8 +19,7 @@ const QDISC_HANDLE: u32 = 0xffff_0000;
 const HANDLE: u32 = 0x696e_706c;
 /// That of a second filter, which stands in while ours is moved.
 const SPARE_HANDLE: u32 = HANDLE + 1;
-const PRIORITY: u32 = 1;
-const PRIORITY_AND_PROTOCOL: u32 = PRIORITY << 16 | (libc::ETH_P_ALL as u16).to_be() as u32;
+const STANDBY_HANDLE: u32 = HANDLE + 2;
 const TCA_BPF_FD: u16 = 6;
 const TCA_BPF_NAME: u16 = 7;
 const TCA_BPF_FLAGS: u16 = 8;
@@ -32,7 +31,19 @@ fn header(interface: IfIndex, handle: u32, parent: u32, info: u32) -> Vec<u8> {
 }
 
 fn parent(point: AttachPoint) -> u32 {
-    if point == AttachPoint::Egress { 0xffff_fff3 } else { 0xffff_fff2 }
+    if point.is_egress() { 0xffff_fff3 } else { 0xffff_fff2 }
+}
+
+fn handle(point: AttachPoint) -> u32 {
+    if point == AttachPoint::StandbyEgress { STANDBY_HANDLE } else { HANDLE }
+}
+
+fn priority(point: AttachPoint) -> u32 {
+    if point == AttachPoint::LastEgress { 0xffff } else { 1 }
+}
+
+fn priority_and_protocol(point: AttachPoint) -> u32 {
+    priority(point) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be())
 }
 
 fn kind(body: &[u8]) -> String {
@@ -63,13 +74,16 @@ fn filters(interface: IfIndex, point: AttachPoint) -> io::Result<Vec<Vec<u8>>> {
 }
 
 fn filter(interface: IfIndex, point: AttachPoint, handle: u32) -> Vec<u8> {
-    let header = header(interface, handle, parent(point), PRIORITY_AND_PROTOCOL);
+    let header = header(interface, handle, parent(point), priority_and_protocol(point));
     [header, netlink::attribute(libc::TCA_KIND, b"bpf\0")].concat()
 }
 
-fn has_first_priority(body: &[u8]) -> bool {
+fn is_in_first_chain(body: &[u8]) -> bool {
     Attributes::after(HEADER, body).word(libc::TCA_CHAIN).unwrap_or(0) == 0
-        && netlink::word(body, 16).is_some_and(|info| info >> 16 == PRIORITY)
+}
+
+fn has_priority_of(point: AttachPoint, body: &[u8]) -> bool {
+    is_in_first_chain(body) && netlink::word(body, 16).is_some_and(|info| info >> 16 == priority(point))
 }
 
 fn program_of(body: &[u8]) -> Option<ProgramId> {
@@ -83,7 +97,7 @@ pub(super) fn prepare(interface: IfIndex, name: &str, point: AttachPoint) -> Res
         added => return added.map(|()| true).context("cannot add a clsact qdisc"),
     }
     // The kernel would take the filter, and run it on arriving packets.
-    if point == AttachPoint::Egress && is_one_sided(interface)? {
+    if point.is_egress() && is_one_sided(interface)? {
         bail!(
             "`state` needs an egress hook, and on this kernel the ingress qdisc (as SQM adds) rules one out; \
              replace it with `tc qdisc del dev {name} ingress; tc qdisc add dev {name} clsact` and add its \
@@ -92,12 +106,15 @@ pub(super) fn prepare(interface: IfIndex, name: &str, point: AttachPoint) -> Res
     }
     for body in filters(interface, point)? {
         let info = netlink::word(&body, 16).unwrap_or(0);
-        if has_first_priority(&body) && (info != PRIORITY_AND_PROTOCOL || kind(&body) != "bpf") {
-            let side = if point == AttachPoint::Egress { "egress" } else { "ingress" };
+        if has_priority_of(point, &body) && (info != priority_and_protocol(point) || kind(&body) != "bpf") {
+            let side = if point.is_egress() { "egress" } else { "ingress" };
+            let (place, number) =
+                if point == AttachPoint::LastEgress { ("last", "lower") } else { ("first", "higher") };
             bail!(
-                "a {} filter holds priority {PRIORITY} (see `tc filter show dev {name} {side}`), and inplay must \
-                 run first; give that filter a higher number",
-                kind(&body)
+                "a {} filter holds priority {} (see `tc filter show dev {name} {side}`), and inplay must \
+                 run {place}; give that filter a {number} number",
+                kind(&body),
+                priority(point)
             );
         }
     }
@@ -106,7 +123,7 @@ pub(super) fn prepare(interface: IfIndex, name: &str, point: AttachPoint) -> Res
 
 /// Adds our filter, or replaces its program atomically.
 pub(super) fn set(interface: IfIndex, point: AttachPoint, program: &Program) -> io::Result<()> {
-    put(interface, point, HANDLE, program)
+    put(interface, point, handle(point), program)
 }
 
 fn put(interface: IfIndex, point: AttachPoint, handle: u32, program: &Program) -> io::Result<()> {
@@ -147,27 +164,38 @@ fn delete(interface: IfIndex, point: AttachPoint, handle: u32) -> io::Result<()>
 
 /// The programs at our priority, in the order in which they run. Classic BPF has no number, and counts as zero.
 pub(super) fn first_programs(interface: IfIndex, point: AttachPoint) -> io::Result<Vec<ProgramId>> {
-    let filters = filters(interface, point)?;
+    Ok(programs(filters(interface, point)?.iter().filter(|body| has_priority_of(point, body))))
+}
+
+/// The same for every priority at egress.
+pub(super) fn egress_programs(interface: IfIndex) -> io::Result<Vec<ProgramId>> {
+    let all =
+        programs(filters(interface, AttachPoint::Egress)?.iter().filter(|body| is_in_first_chain(body)));
+    Ok(if all.is_empty() || is_one_sided(interface)? { Vec::new() } else { all })
+}
+
+fn programs<'a>(filters: impl Iterator<Item = &'a Vec<u8>>) -> Vec<ProgramId> {
+    let program = |body: &Vec<u8>| program_of(body).filter(|_| kind(body) == "bpf").unwrap_or(ProgramId(0));
     // An entry without a handle stands for the priority as a whole.
-    let first = filters.iter().filter(|body| has_first_priority(body) && netlink::word(body, 8) != Some(0));
-    Ok(first.map(|body| program_of(body).unwrap_or(ProgramId(0))).collect())
+    filters.filter(|body| netlink::word(body, 8) != Some(0)).map(program).collect()
 }
 
 /// What our filter runs, if it is there.
 pub(super) fn running(interface: IfIndex, point: AttachPoint) -> io::Result<Option<ProgramId>> {
-    running_as(interface, point, HANDLE)
+    running_as(interface, point, handle(point))
 }
 
 fn running_as(interface: IfIndex, point: AttachPoint, handle: u32) -> io::Result<Option<ProgramId>> {
     let filters = filters(interface, point)?;
-    match filters.iter().find(|body| netlink::word(body, 8) == Some(handle) && kind(body) == "bpf") {
-        Some(_) if point == AttachPoint::Egress && is_one_sided(interface)? => Ok(None),
+    let mut rivals = filters.iter().filter(|body| has_priority_of(point, body));
+    match rivals.find(|body| netlink::word(body, 8) == Some(handle) && kind(body) == "bpf") {
+        Some(_) if point.is_egress() && is_one_sided(interface)? => Ok(None),
         ours => Ok(ours.and_then(|body| program_of(body))),
     }
 }
 
 pub(super) fn remove(interface: IfIndex, point: AttachPoint) -> io::Result<()> {
-    running(interface, point)?.map_or(Ok(()), |_| delete(interface, point, HANDLE))
+    running(interface, point)?.map_or(Ok(()), |_| delete(interface, point, handle(point)))
 }
 
 /// Removes the qdisc that [`prepare`] added. Returns false, and leaves it, while it has filters.

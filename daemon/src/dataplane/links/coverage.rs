@@ -64,7 +64,10 @@ impl InterfaceStatus {
                 mode: Some(match placement.point {
                     AttachPoint::Native => Mode::Native,
                     AttachPoint::Generic => Mode::Generic,
-                    AttachPoint::Ingress | AttachPoint::Egress => Mode::Tc,
+                    AttachPoint::Ingress
+                    | AttachPoint::Egress
+                    | AttachPoint::LastEgress
+                    | AttachPoint::StandbyEgress => Mode::Tc,
                 }),
                 reason: placement.reason.clone(),
                 records_flows: deployment.programs.contains_key(&device.at(AttachPoint::Egress)),

@@ -27,12 +27,15 @@ pub(super) struct Device {
     pub master: Option<IfIndex>,
     /// The device whose frames a VLAN, macvlan or ipvlan device takes, if that is in this namespace.
     pub lower: Option<IfIndex>,
+    /// The ID of a VLAN device.
+    pub vlan: Option<u16>,
     /// Its native or generic XDP program.
     pub xdp: Option<ProgramId>,
 }
 
 /// The size of `ifinfomsg`.
 pub(super) const HEADER: usize = 16;
+const IFLA_VLAN_ID: u16 = 1;
 const IFLA_XDP_DRV_PROG_ID: u16 = 5;
 const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 
@@ -63,6 +66,7 @@ impl Device {
         let kind = Kind::of(&kind_name, hardware, info.nested(libc::IFLA_INFO_DATA));
         let has_lower = kind.has_lower() && word(libc::IFLA_LINK_NETNSID).is_none();
         let names = nested(libc::IFLA_PROP_LIST).all().filter(|(kind, _)| *kind == libc::IFLA_ALT_IFNAME);
+        let vlan = info.nested(libc::IFLA_INFO_DATA).get(IFLA_VLAN_ID).filter(|_| kind == Kind::Vlan);
         let xdp = nested(libc::IFLA_XDP);
         Some(Self {
             index: IfIndex(netlink::word(body, 4)?),
@@ -77,6 +81,7 @@ impl Device {
             mtu: word(libc::IFLA_MTU).unwrap_or(0),
             master: word(libc::IFLA_MASTER).map(IfIndex),
             lower: word(libc::IFLA_LINK).filter(|_| has_lower).map(IfIndex),
+            vlan: vlan.and_then(|id| id.try_into().ok()).map(u16::from_ne_bytes),
             xdp: xdp.word(IFLA_XDP_DRV_PROG_ID).or(xdp.word(IFLA_XDP_SKB_PROG_ID)).map(ProgramId),
         })
     }
@@ -131,6 +136,10 @@ impl Topology {
 
     pub(super) fn has(&self, index: IfIndex) -> bool {
         self.devices.contains_key(&index)
+    }
+
+    pub(super) fn get(&self, index: IfIndex) -> Option<&Device> {
+        self.devices.get(&index)
     }
 
     pub(super) fn named(&self, name: &str) -> Option<&Device> {
@@ -203,6 +212,7 @@ impl Device {
             mtu: 1500,
             master: None,
             lower: None,
+            vlan: None,
             xdp: None,
         }
     }

@@ -15,16 +15,18 @@ mod changes;
 mod clsact;
 mod coverage;
 mod device;
+mod exits;
 mod kind;
+mod last;
 mod names;
 mod netfilter;
-mod netlink;
 mod offload;
 mod order;
 mod plan;
 mod preparation;
 mod rollout;
 mod slice;
+mod standby;
 mod stations;
 mod survey;
 mod transaction;
@@ -41,9 +43,11 @@ pub(crate) use changes::Changes;
 pub(super) use changes::Reminder;
 pub(crate) use coverage::Coverage;
 pub use coverage::{InterfaceState, InterfaceStatus};
-use device::Topology;
+use device::{Device, Topology};
+pub(super) use exits::{Exits, Routed};
 use inplay_config::policy::Interface;
 use inplay_config::settings::Settings;
+use last::{Company, LastPlaces};
 pub(crate) use names::unfiltered_names;
 use order::Order;
 pub(crate) use plan::Needs;
@@ -51,10 +55,12 @@ use preparation::Preparation;
 use rollout::{Deployment, Rollout};
 pub(crate) use slice::Progress;
 use slice::Slice;
+use standby::Standbys;
 pub(super) use survey::Profile;
 use survey::Survey;
 use transaction::Transaction;
 
+use super::netlink;
 use super::pins::Pins;
 use crate::kernel::bpf::{AttachPoint, IfIndex, Program, ProgramId};
 use crate::kernel::{Hook, Station};
@@ -92,11 +98,27 @@ pub(crate) enum Trigger {
     Follow,
 }
 
+/// An interface that a load is going to filter.
+pub(super) struct Foreseen {
+    device: Device,
+    pub profile: Profile,
+    /// Whether it does so already.
+    pub records_flows: bool,
+}
+
+impl Foreseen {
+    pub(super) fn index(&self) -> IfIndex {
+        self.device.index
+    }
+}
+
 pub(super) struct Links {
     attachments: Attachments,
     deployment: Deployment,
     preparation: Preparation,
+    standbys: Standbys,
     order: Order,
+    last_places: LastPlaces,
     /// Whether the last load may yet be reverted. The many attachments that it may have vacated then stay, so
     /// that the revert is only swaps.
     keeps_vacant: bool,
@@ -109,7 +131,9 @@ impl Links {
             attachments: Attachments::adopt(pins.links(), pins.passing(), programs)?,
             deployment: Deployment::default(),
             preparation: Preparation::default(),
+            standbys: Standbys::default(),
             order: Order::default(),
+            last_places: LastPlaces::default(),
             keeps_vacant: false,
         })
     }
@@ -141,9 +165,33 @@ impl Links {
         slice.progress()
     }
 
+    /// The interfaces that a load of `target` would filter now.
+    pub(super) fn foresee(&mut self, target: &impl Target) -> Vec<Foreseen> {
+        // Whatever is wrong here, the load will find again and report.
+        let Ok(topology) = self.list() else { return Vec::new() };
+        let occupied: BTreeSet<_> = self.attachments.occupied().collect();
+        let wanted = Survey::take(&topology, &self.attachments, target).wanted.into_iter();
+        let foreseen = wanted.map(|wanted| Foreseen {
+            device: wanted.device.clone(),
+            records_flows: occupied.contains(&wanted.device.at(AttachPoint::Egress)),
+            profile: wanted.profile,
+        });
+        foreseen.collect()
+    }
+
+    /// Does one slice of having `target` record the flows of `interfaces` beside the generation in force.
+    pub(super) fn stand_by<'a>(
+        &mut self,
+        target: &mut impl Target,
+        interfaces: impl Iterator<Item = &'a Foreseen>,
+    ) -> Progress {
+        self.standbys.advance(&mut self.attachments, target, interfaces)
+    }
+
     /// Gives up a load that was being prepared.
     pub(super) fn cancel(&mut self) {
-        self.preparation = Preparation::default();
+        (self.preparation, self.standbys) = Default::default();
+        let _ = self.attachments.vacate_all_but(|site| site.point != AttachPoint::StandbyEgress);
         let _ = self.sweep();
     }
 
@@ -154,7 +202,7 @@ impl Links {
 
     /// Takes the filter off every interface at once, and leaves the attachments to [`Links::sweep`].
     pub(super) fn vacate(&mut self) -> Result<()> {
-        (self.deployment, self.preparation, self.keeps_vacant) = Default::default();
+        (self.deployment, self.preparation, self.standbys, self.keeps_vacant) = Default::default();
         self.attachments.vacate_all_but(|_| false).context("cannot detach")
     }
 
@@ -188,6 +236,7 @@ impl Links {
         target.release_all_but(|interface| wanted.contains(&interface));
         let mut coverage = Coverage::of(&survey, &self.deployment);
         coverage.problems.extend(self.keep_order(&survey, target, &mut slice));
+        self.keep_last(&survey, target, &mut slice, &mut coverage);
         coverage.problems.extend(self.bypasses(&topology, &survey, target.needs()));
         coverage
             .problems
@@ -201,6 +250,7 @@ impl Links {
         let has = |interface, point| self.attachments.has(attachment::Site { interface, point });
         self.deployment.placements.retain(|interface, placement| has(*interface, placement.point));
         self.order.rounds.retain(|interface, _| topology.has(*interface));
+        self.last_places.rounds.retain(|interface, _| topology.has(*interface));
         Ok(topology)
     }
 
@@ -222,7 +272,8 @@ impl Links {
             Rollout { transaction, target, trigger, slice, failures, deployment: Deployment::default() };
         self.deployment = rollout.run(survey, &self.deployment.placements)?;
         if is_load {
-            (self.order, self.keeps_vacant) = (Order::default(), true);
+            (self.order, self.last_places, self.standbys) = Default::default();
+            self.keeps_vacant = true;
         }
         Ok(())
     }
@@ -236,8 +287,10 @@ impl Links {
         let Deployment { programs, placements, .. } = &self.deployment;
         // An interface that could not be placed keeps whatever it has.
         let is_unplaced = |interface| wanted.contains(&interface) && !placements.contains_key(&interface);
-        self.attachments
-            .vacate_all_but(|site| programs.contains_key(&site) || is_unplaced(site.interface))?;
+        self.attachments.vacate_all_but(|site| match site.point {
+            AttachPoint::StandbyEgress => self.standbys.has(site),
+            _ => programs.contains_key(&site) || is_unplaced(site.interface),
+        })?;
         let reserved = &self.preparation.reserved;
         match trigger {
             Trigger::Load | Trigger::Restore => self.attachments.sweep(reserved, &BTreeSet::new(), slice),
@@ -257,6 +310,25 @@ impl Links {
             Some(format!("{}: {error:#}", device.name))
         });
         failures.collect()
+    }
+
+    fn keep_last(
+        &mut self,
+        survey: &Survey,
+        target: &mut impl Target,
+        slice: &mut Slice,
+        coverage: &mut Coverage,
+    ) {
+        for device in survey.wanted.iter().map(|wanted| wanted.device) {
+            if !self.deployment.programs.contains_key(&device.at(AttachPoint::Egress)) {
+                continue;
+            }
+            match self.last_places.keep(device, &mut self.attachments, target, slice) {
+                Ok(Company::None) => {}
+                Ok(_) => coverage.warnings.push(last::caveat(device)),
+                Err(error) => coverage.problems.push(format!("{}: {error:#}", device.name)),
+            }
+        }
     }
 
     fn bypasses(&self, topology: &Topology, survey: &Survey, needs: Needs) -> BTreeSet<String> {

@@ -16,7 +16,7 @@ use crate::kernel::Hook;
 use crate::kernel::bpf::IfIndex;
 
 /// How often the front of one interface is taken back between two loads.
-const ROUNDS: u32 = 3;
+pub(super) const ROUNDS: u32 = 3;
 
 #[derive(Default)]
 pub(super) struct Order {

@@ -90,22 +90,25 @@ impl<'a, T: Target> Rollout<'a, T> {
         survey.ports.iter().for_each(|port| self.attach_port(port));
 
         let devices = survey.wanted.iter().map(|it| it.device).chain(survey.ports.iter().map(|it| it.device));
+        let mut swaps = Vec::new();
         for device in devices {
-            let sites = self
-                .deployment
-                .programs
-                .range(device.at(AttachPoint::Egress)..=device.at(AttachPoint::Generic));
-            for (site, hook) in sites.map(|(site, hook)| (*site, *hook)).collect::<Vec<_>>() {
-                let result =
-                    self.target.program(hook).and_then(|program| self.transaction.swap(site, program));
-                self.settle(device, result)?;
-            }
+            let sites = device.at(AttachPoint::Egress)..=device.at(AttachPoint::Generic);
+            swaps.extend(self.deployment.programs.range(sites).map(|(site, hook)| (device, *site, *hook)));
+        }
+        // A recorder that has a standby serves the old filters to the last.
+        swaps.sort_by_key(|(device, site, _)| {
+            site.point.is_egress() && self.transaction.has(device.at(AttachPoint::StandbyEgress))
+        });
+        for (device, site, hook) in swaps {
+            let result = self.target.program(hook).and_then(|program| self.transaction.swap(site, program));
+            self.settle(device, result)?;
         }
         Ok(())
     }
 
     fn attach(&mut self, wanted: &Wanted<'a>, before: Option<&Placement>) -> Result<()> {
         let device = wanted.device;
+        self.keep_recorder(device, AttachPoint::LastEgress);
         let at_tc = before.filter(|before| before.stays_at_tc(wanted, self.trigger));
         let point = at_tc.map_or(wanted.plan.point, |before| before.point);
         let lacks = |point| !self.transaction.has(device.at(point));
@@ -145,8 +148,12 @@ impl<'a, T: Target> Rollout<'a, T> {
             self.deployment.placements.insert(device.index, placement);
             self.deployment.programs.insert(device.at(point), point.hook());
         }
-        if self.target.needs().flows && self.transaction.has(device.at(AttachPoint::Egress)) {
-            self.deployment.programs.insert(device.at(AttachPoint::Egress), Hook::Egress);
+        self.keep_recorder(device, AttachPoint::Egress);
+    }
+
+    fn keep_recorder(&mut self, device: &Device, point: AttachPoint) {
+        if self.target.needs().flows && self.transaction.has(device.at(point)) {
+            self.deployment.programs.insert(device.at(point), point.hook());
         }
     }
 

@@ -4,15 +4,16 @@ mod clock;
 mod v1;
 
 use std::hash::{BuildHasher, RandomState};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use clock::now;
+use inplay_common::field::Family;
 use inplay_common::flow::table::{self, Header, MAX_BUCKETS, Memory, Table};
-use inplay_common::flow::{self, Hasher, Phase, Recorded, Tick, WAYS, Zone};
+use inplay_common::flow::{self, FlowKey, Hasher, Origin, Phase, Recorded, Scope, Tick, WAYS, Zone};
 use inplay_common::packet::Address;
 
 use super::map::Array;
@@ -28,6 +29,19 @@ pub struct Flow {
     pub remote: SocketAddr,
     pub phase: Phase,
     pub expires_in: Duration,
+}
+
+impl Flow {
+    fn key(&self) -> FlowKey {
+        let bits = |end: SocketAddr| match end.ip() {
+            IpAddr::V4(address) => Address::from_bits(address.to_bits().into()),
+            IpAddr::V6(address) => Address::from_bits(address.to_bits()),
+        };
+        let family = if self.local.is_ipv4() { Family::V4 } else { Family::V6 };
+        let ports = u32::from(self.local.port()) | u32::from(self.remote.port()) << 16;
+        let scope = Scope { zone: self.zone, vlan: self.vlan };
+        FlowKey::new(family, self.protocol, bits(self.local), bits(self.remote), ports, scope)
+    }
 }
 
 /// How full a table is.
@@ -158,6 +172,18 @@ impl FlowTable {
         let kind = |protected| flows.iter().filter(move |flow| flow.progress.is_protected() == protected);
         let adopt = |flow: &flow::Flow| Table(self).adopt(flow, hasher.hash(&flow.key), &timers, now);
         kind(true).chain(kind(false)).map(adopt).filter(|recorded| *recorded == Recorded::Not).count()
+    }
+
+    /// Records those of `flows` that the table lacks, or does not know to be open, for at most the timeout of
+    /// their phase. The open ones go first. Returns what became of each of those.
+    pub(crate) fn learn(&self, flows: &[(Flow, Origin)], options: &Options) -> Vec<Recorded> {
+        let (now, timers, hasher) = (now(), options.timers(), self.hasher());
+        let kind = |is_open| flows.iter().filter(move |(flow, _)| flow.phase.is_open() == is_open);
+        let learn = |(flow, origin): &(Flow, Origin)| {
+            let flow = flow::Flow::heard_of(flow.key(), flow.phase, *origin, flow.expires_in, &timers, now);
+            Table(self).learn(&flow, hasher.hash(&flow.key), &timers, now)
+        };
+        kind(true).chain(kind(false)).filter_map(learn).collect()
     }
 
     /// Clears away what expired flows have left, which keeps lookups quick.

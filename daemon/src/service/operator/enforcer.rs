@@ -2,6 +2,7 @@
 //! control socket. Nothing here waits for a disk, since a revert goes this way.
 
 use std::sync::{Arc, MutexGuard, OnceLock};
+use std::task::Poll;
 use std::time::SystemTime;
 
 use anyhow::{Context, Result};
@@ -13,16 +14,13 @@ use super::leaves::LeafCounter;
 use crate::api::Socket;
 use crate::api::report::{Diagram, PolicyStatus};
 use crate::compile::{Compiled, Summary};
-use crate::dataplane::{Filter, GenerationId, Loaded, Progress, Trigger};
+use crate::dataplane::{Arrival, Filter, GenerationId, Learned, Loaded, Progress, Trigger};
 use crate::kernel::bpf;
 use crate::service::clock::unix_time;
 use crate::service::follower::SharedFilter;
 use crate::service::inputs::Inputs;
 use crate::service::logging::Logging;
 use crate::service::metrics::Endpoint;
-
-const FIRST_USE_OF_STATE: &str = "flows were not recorded until now: a connection that is already open counts \
-    as `new` until its next packet goes out; `flows.always = true` records them ahead of such a change";
 
 pub(in crate::service) struct Enforcer {
     filter: Arc<SharedFilter>,
@@ -44,6 +42,23 @@ pub(super) struct Built {
     compiled: Arc<Compiled>,
     listener: Option<TcpListener>,
     remarks: Vec<String>,
+}
+
+impl Built {
+    /// Says what became of the connections that are open, if the policy is going to ask.
+    pub(super) fn remark_on(&mut self, Learned { learned, problems }: Learned) {
+        if self.compiled.fields.contains(Field::State) {
+            self.remarks.push(format!(
+                "flows were not recorded until now, so {learned} were learned from conntrack and the local sockets; \
+                 any other open connection counts as `new` until its next packet goes out"
+            ));
+            self.remarks.extend(problems);
+        }
+    }
+
+    pub(super) fn is_urgent(&self) -> bool {
+        self.trigger == Trigger::Restore
+    }
 }
 
 /// What the status says of the latest load.
@@ -90,11 +105,9 @@ impl Enforcer {
             Err(_) if is_boot || trigger == Trigger::Restore => None,
             reserved => reserved?,
         };
-        let is_first_state = compiled.fields.contains(Field::State) && !self.filter().has_flows() && !is_boot;
-        let remarks = is_first_state.then(|| FIRST_USE_OF_STATE.into()).into_iter().collect();
         let builder = self.filter().builder();
         let generation = builder.build(id, &compiled, &inputs.settings)?;
-        Ok(Built { id, generation, trigger, inputs, compiled, listener, remarks })
+        Ok(Built { id, generation, trigger, inputs, compiled, listener, remarks: Vec::new() })
     }
 
     /// Does one slice of the attaching that `built` needs. A revert does not wait for that.
@@ -104,6 +117,10 @@ impl Enforcer {
         } else {
             Progress::Finished
         }
+    }
+
+    pub(super) fn prepare_flows(&self, built: &mut Built) -> Poll<Option<Arrival>> {
+        self.filter().prepare_flows(&mut built.generation, built.trigger)
     }
 
     pub(super) fn discard(&mut self, built: Built) {

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::task::Poll;
+use std::time::{Duration, SystemTime};
 
 use anyhow::Context;
 
@@ -10,7 +11,7 @@ use super::disk::Disk;
 use super::enforcer::{Built, Enforcer};
 use super::inbox::Inbox;
 use crate::compile::Compiled;
-use crate::dataplane::{GenerationId, Progress, Trigger};
+use crate::dataplane::{GenerationId, Learned, Pending, Progress, Trigger};
 use crate::service::clock::{Moment, unix_time};
 use crate::service::guard::{Machine, Ready, Result};
 use crate::service::inputs::{Draft, Inputs, List, MarkedSettings};
@@ -46,7 +47,49 @@ impl Host {
         threads.context("cannot start threads")?.spawn(|| step(&mut ()));
         self.inbox.wait(result, || Ok(()))?
     }
+
+    /// Does all that can be done ahead of the switch. Tells what was learned, if flows start to be recorded.
+    fn prepare(&mut self, built: &mut Built) -> Result<Option<Learned>> {
+        while self.enforcer.prepare(built) == Progress::Unfinished {
+            self.inbox.carry_on()?;
+        }
+        loop {
+            match self.enforcer.prepare_flows(built) {
+                Poll::Ready(work) => return Ok(self.await_flows(work, built.is_urgent())?.flatten()),
+                Poll::Pending => self.inbox.carry_on()?,
+            }
+        }
+    }
+
+    /// Waits for work on the flows, which goes on in any case. What is urgent waits only for a moment.
+    fn await_flows<T: Send + 'static>(
+        &mut self,
+        work: Option<Pending<T>>,
+        is_urgent: bool,
+    ) -> Result<Option<T>> {
+        match work {
+            None => Ok(None),
+            Some(work) if is_urgent => Ok(work.wait_at_most(MOMENT)),
+            Some(work) => self.apart(|| Ok(work.wait())),
+        }
+    }
+
+    /// Waits for the flows that began during a load. That load has happened, whatever interrupts this.
+    pub(super) fn let_flows_settle(&mut self) {
+        let work = self.enforcer.filter().flows_settled();
+        let _ = self.await_flows(work, false);
+    }
+
+    /// The next daemon would not know of flows that are still on their way from a table that was replaced.
+    pub(super) fn finish_flows(&self) {
+        let work = self.enforcer.filter().flows_settled();
+        work.and_then(|work| work.wait_at_most(LAST_PATIENCE));
+    }
 }
+
+/// How long a revert waits for flows, and how long a stop does.
+const MOMENT: Duration = Duration::from_millis(200);
+const LAST_PATIENCE: Duration = Duration::from_secs(10);
 
 /// As much as the main thread has, on which `check` does the same work.
 const STACK_BYTES: usize = 8 << 20;
@@ -129,9 +172,12 @@ impl Machine for Host {
 
     fn build(&mut self, id: GenerationId, ready: &Ready<Self>, trigger: Trigger) -> Result<Built> {
         let is_boot = !self.has_started && self.is_service();
-        let built = self.enforcer.build(id, ready.inputs.clone(), ready.table.clone(), trigger, is_boot)?;
-        while self.enforcer.prepare(&built) == Progress::Unfinished {
-            if let Err(interruption) = self.inbox.carry_on() {
+        let mut built =
+            self.enforcer.build(id, ready.inputs.clone(), ready.table.clone(), trigger, is_boot)?;
+        match self.prepare(&mut built) {
+            Ok(Some(learned)) if !is_boot => built.remark_on(learned),
+            Ok(_) => {}
+            Err(interruption) => {
                 self.enforcer.discard(built);
                 return Err(interruption);
             }

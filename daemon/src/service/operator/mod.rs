@@ -79,6 +79,7 @@ impl Operator {
                 !host.is_attached() && (host.inbox.has(Task::Stop) || host.inbox.has(Task::Detach));
             return if is_called_off { Ok(None) } else { Err(error) };
         }
+        host.let_flows_settle();
         host.has_started = true;
         host.enforcer.remarks.clear();
         operator.post();
@@ -150,6 +151,9 @@ impl Operator {
             self.troubles.count(reload, &result);
         }
         self.post();
+        if result.is_ok() && matches!(job.task, Task::Reload(_)) {
+            self.guard.machine.let_flows_settle();
+        }
         job.answer(result.map(|()| self.change()).map_err(|error| error.in_full()));
     }
 
@@ -158,6 +162,7 @@ impl Operator {
             self.guard.machine.detach().inspect(|()| tracing::info!("detached"))
         } else {
             let prepared = self.guard.prepare_to_stop();
+            self.guard.machine.finish_flows();
             prepared.inspect(|()| tracing::info!("stopping; the filter stays as it is until `inplay detach`"))
         };
         self.guard.machine.set_deadline(None);

@@ -2,6 +2,7 @@
 //! additions cannot hide an interface.
 
 use std::io;
+use std::net::IpAddr;
 
 use rtnetlink::packet_core::{
     DefaultNla, Emitable, NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR,
@@ -37,31 +38,57 @@ fn dump_from(protocol: isize, kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>
 
 /// Gives `None` for a listing that a change interrupted.
 fn exchange(protocol: isize, kind: u16, flags: u16, body: &[u8]) -> io::Result<Option<Vec<Vec<u8>>>> {
-    let mut request = [&[0; HEADER], body].concat();
-    let mut header = NetlinkBuffer::new(&mut request);
-    header.set_length((HEADER + body.len()) as u32);
-    header.set_message_type(kind);
-    header.set_flags(NLM_F_REQUEST | flags);
-    let socket = Socket::new(protocol)?;
-    socket.send(&request, 0)?;
-
     let mut bodies = Vec::new();
-    loop {
-        let (datagram, _) = socket.recv_from_full()?;
-        let mut rest = &datagram[..];
-        while !rest.is_empty() {
-            let message = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
-            if message.flags() & NLM_F_DUMP_INTR != 0 {
-                return Ok(None);
+    let is_whole =
+        Connection(Socket::new(protocol)?).exchange(kind, flags, body, |body| bodies.push(body.to_vec()))?;
+    Ok(is_whole.then_some(bodies))
+}
+
+/// A socket for many requests, or for a listing that is too long to keep.
+pub(super) struct Connection(Socket);
+
+impl Connection {
+    pub(super) fn open(protocol: libc::c_int) -> io::Result<Self> {
+        Socket::new(protocol as isize).map(Self)
+    }
+
+    /// The body of the one answer to a question.
+    pub(super) fn get(&self, kind: u16, body: &[u8]) -> io::Result<Vec<u8>> {
+        let mut answer = Vec::new();
+        self.exchange(kind, NLM_F_ACK, body, |body| answer = body.to_vec())?;
+        Ok(answer)
+    }
+
+    /// Shows `visit` each body of a listing. What comes or goes meanwhile may be missing.
+    pub(super) fn list(&self, kind: u16, body: &[u8], visit: impl FnMut(&[u8])) -> io::Result<()> {
+        self.exchange(kind, NLM_F_DUMP, body, visit).map(drop)
+    }
+
+    /// Says whether no change interrupted the answer.
+    fn exchange(&self, kind: u16, flags: u16, body: &[u8], mut visit: impl FnMut(&[u8])) -> io::Result<bool> {
+        let mut request = [&[0; HEADER], body].concat();
+        let mut header = NetlinkBuffer::new(&mut request);
+        header.set_length((HEADER + body.len()) as u32);
+        header.set_message_type(kind);
+        header.set_flags(NLM_F_REQUEST | flags);
+        self.0.send(&request, 0)?;
+
+        let mut is_whole = true;
+        loop {
+            let (datagram, _) = self.0.recv_from_full()?;
+            let mut rest = &datagram[..];
+            while !rest.is_empty() {
+                let message = NetlinkBuffer::new_checked(rest).map_err(io::Error::other)?;
+                is_whole &= message.flags() & NLM_F_DUMP_INTR == 0;
+                if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
+                    return match word(message.payload(), 0).unwrap_or(0) as i32 {
+                        0 => Ok(is_whole),
+                        code => Err(io::Error::from_raw_os_error(-code)),
+                    };
+                }
+                visit(message.payload());
+                rest = rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
             }
-            if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
-                return match word(message.payload(), 0).unwrap_or(0) as i32 {
-                    0 => Ok(Some(bodies)),
-                    code => Err(io::Error::from_raw_os_error(-code)),
-                };
-            }
-            bodies.push(message.payload().to_vec());
-            rest = rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
         }
     }
 }
@@ -76,6 +103,11 @@ pub(super) fn attribute(kind: u16, value: &[u8]) -> Vec<u8> {
 /// The word at byte `at`.
 pub(super) fn word(bytes: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+}
+
+/// An address of either family, by its length.
+pub(super) fn address(bytes: &[u8]) -> Option<IpAddr> {
+    <[u8; 4]>::try_from(bytes).map(IpAddr::from).or(<[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
 }
 
 pub(super) fn text(bytes: &[u8]) -> String {
