@@ -13,11 +13,12 @@
 use crate::field::{Family, Field};
 use crate::key::{Key, LIST_LANES};
 use crate::machine::opaque;
+use crate::question::{FLOOR, FLOOR_LANE};
 use crate::table::Leaf;
 use crate::walk::Memory;
 
-/// How many fields a table has, examined or not.
-pub const FIELDS: usize = Field::ALL.len();
+/// How many fields a table has, examined or not: those of a packet, and the [floor](crate::question).
+pub const FIELDS: usize = FLOOR + 1;
 
 /// How many policies share a table's classes.
 pub const ROOTS: usize = 2;
@@ -138,8 +139,8 @@ pub type Widths = [u32; FIELDS];
 
 #[inline(always)]
 pub const fn widths(family: Family) -> Widths {
-    let (mut widths, mut at) = ([0; FIELDS], 0);
-    while at < FIELDS {
+    let (mut widths, mut at) = ([FLOOR_LANE.bits as u32; FIELDS], 0);
+    while at < FLOOR {
         widths[at] = u128::BITS - Field::ALL[at].max(family).leading_zeros();
         at += 1;
     }
@@ -208,7 +209,7 @@ impl Lookup {
         value: impl Fn(usize) -> Option<u128>,
     ) -> Option<()> {
         // The fields with the deepest tries go first, since the others finish meanwhile.
-        unrolled!(field in [4 5 2 6 7 13 0 1 3 8 9 10 11 12 14 15] {
+        unrolled!(field in [4 5 2 6 7 13 0 1 3 8 9 10 11 12 14 15 16] {
             if is_examined(table, field) && let Some(value) = value(field) {
                 self.add(table, field, widths[field], value)?;
             }
@@ -220,7 +221,7 @@ impl Lookup {
     #[inline(always)]
     pub fn finish(&self, table: impl Memory, root: usize) -> Option<Leaf> {
         let mut edge = constant(table, |header| &header.roots[root % ROOTS]);
-        unrolled!(step in [0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15] {
+        unrolled!(step in [0 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16] {
             if step as u32 >= constant(table, |header| &header.steps) {
                 return Some(Leaf::new(edge));
             }
@@ -230,13 +231,26 @@ impl Lookup {
         Some(Leaf::new(edge))
     }
 
+    /// Changes the floor that was classified, so that the lookup can be finished again.
+    #[inline(always)]
+    pub fn move_floor(&mut self, table: impl Memory, from: u32, to: u32) -> Option<()> {
+        let class = |floor: u32| classify(table, FLOOR, FLOOR_LANE.bits.into(), floor.into());
+        self.add_class(table, FLOOR, class(to)?.wrapping_sub(class(from)?));
+        Some(())
+    }
+
     #[inline(always)]
     fn add(&mut self, table: impl Memory, field: usize, width: u32, value: u128) -> Option<()> {
-        let class = classify(table, field, width, value)?;
-        let offset = class.wrapping_mul(constant(table, |header| &header.fields[field].stride));
-        let step = &mut self.0[usize::from(constant(table, |header| &header.fields[field].step)) % FIELDS];
-        *step = step.wrapping_add(offset);
+        self.add_class(table, field, classify(table, field, width, value)?);
         Some(())
+    }
+
+    #[inline(always)]
+    fn add_class(&mut self, table: impl Memory, field: usize, class: u32) {
+        let offset = class.wrapping_mul(constant(table, |header| &header.fields[field].stride));
+        let step =
+            &mut self.0[usize::from(constant(table, |header| &header.fields[field].step)).min(FIELDS - 1)];
+        *step = step.wrapping_add(offset);
     }
 }
 

@@ -33,7 +33,10 @@ impl Decision {
     const LOG: u32 = 1 << 2;
     const LIMIT: u32 = 1 << 3;
     const LENIENT: u32 = 1 << 4;
+    /// No table has these, so the next two use their bits. One decision must not have both kinds.
     const STATES: u32 = 0b111 << 5;
+    const ASKS: u32 = 1 << 5;
+    const ADDS: u32 = 1 << 6;
 
     pub const fn new(rank: Rank, action: Action) -> Self {
         Self(rank.0 << 8 | action as u32)
@@ -92,6 +95,18 @@ impl Decision {
         self.0 & Self::STATES != 0
     }
 
+    /// Whether the rule wins only if its [questions](crate::question) have the answers that it wants.
+    #[inline(always)]
+    pub const fn asks(self) -> bool {
+        self.0 & Self::ASKS != 0
+    }
+
+    /// Whether the rule puts the source in a live set.
+    #[inline(always)]
+    pub const fn adds(self) -> bool {
+        self.0 & Self::ADDS != 0
+    }
+
     /// Whether the rule's `state` clause names `state`.
     #[inline(always)]
     pub const fn holds_in(self, state: State) -> bool {
@@ -111,6 +126,23 @@ impl Decision {
     #[must_use]
     pub const fn with_leniency(self) -> Self {
         Self(self.0 | Self::LENIENT)
+    }
+
+    #[must_use]
+    pub const fn with_addition(self) -> Self {
+        Self(self.0 | Self::ADDS)
+    }
+
+    #[must_use]
+    pub const fn with_questions(self) -> Self {
+        Self(self.0 | Self::ASKS)
+    }
+
+    /// The same decision once the answers are known to fit it.
+    #[must_use]
+    #[inline(always)]
+    pub const fn answered(self) -> Self {
+        Self(self.0 & !Self::ASKS)
     }
 
     #[must_use]

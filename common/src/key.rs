@@ -4,6 +4,7 @@
 //! two words sets the guard of a lane that underflows, so one subtraction compares all its lanes.
 
 use crate::field::{Family, Field};
+use crate::question::FLOOR_LANE;
 
 /// How many words a key has. A power of two, so that masking an index makes it safe.
 pub const WORDS: usize = 16;
@@ -88,6 +89,12 @@ impl Key {
             let bits = (self.0[lane.word as usize % WORDS] & lane.place(u64::MAX)) >> lane.shift;
             value << lane.bits | u128::from(bits)
         })
+    }
+
+    /// Sets the [floor](crate::question), which is zero at first.
+    #[inline(always)]
+    pub fn set_floor(&mut self, floor: u32) {
+        self.set_lanes(&[FLOOR_LANE], floor.into());
     }
 
     /// Spreads `value` over `lanes`.

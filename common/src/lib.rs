@@ -16,6 +16,7 @@ pub mod limit;
 pub mod machine;
 pub mod packet;
 pub mod plain;
+pub mod question;
 pub mod reject;
 pub mod table;
 pub mod walk;

@@ -18,3 +18,12 @@ pub const RULES: usize = 4_000_000;
 /// The items of all sets, a set within a set counting each time; and the items that `order best-match`
 /// ranks. Every rank must fit the 23 bits that a decision has for it.
 pub const ITEMS: usize = 8_000_000;
+
+/// The live sets of one policy.
+pub const LIVE_SETS: usize = 16;
+
+/// The largest `max` of a live set.
+pub const LIVE_ENTRIES: u32 = 4_000_000;
+
+/// The rules with `over`, and the live sets that `from` and `to` each use. Every one is a field to the analyses.
+pub const QUESTIONS: usize = 48;

@@ -4,6 +4,7 @@
 //! that parses back to the same.
 
 mod address;
+mod budget;
 mod consistency;
 mod document;
 mod files;
@@ -12,6 +13,7 @@ mod lexer;
 pub mod names;
 mod parser;
 mod print;
+mod rate;
 mod rule;
 mod sets;
 
@@ -32,6 +34,36 @@ pub struct Policy {
     /// In file order, also under best match.
     pub rules: Vec<Rule>,
     pub expectations: Vec<Expectation>,
+    /// Whether the packets that the default decides are logged.
+    pub default_log: bool,
+    /// In file order, used or not. A set's position here is its number.
+    pub live_sets: Vec<LiveSet>,
+}
+
+impl Policy {
+    /// A first-match policy that has only its default.
+    pub fn new(default: Action, default_origin: Origin) -> Self {
+        let (rules, expectations, live_sets) = Default::default();
+        let order = Order::FirstMatch;
+        Self { default, default_origin, order, rules, expectations, default_log: false, live_sets }
+    }
+
+    pub fn live_set_number(&self, name: &str) -> Option<usize> {
+        self.live_sets.iter().position(|set| *set.name == *name)
+    }
+}
+
+/// A set of addresses that changes while the policy is in force.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct LiveSet {
+    pub name: Arc<str>,
+    /// How many entries it may have.
+    pub max: u32,
+    pub origin: Origin,
+}
+
+impl LiveSet {
+    pub const DEFAULT_MAX: u32 = 200_000;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -66,8 +98,43 @@ pub struct Rule {
     pub clauses: Vec<Clause>,
     pub name: Option<Arc<str>>,
     pub log: bool,
+    /// A limit in packets a second. [`Rule::limit_rate`] gives any limit.
     pub limit: Option<Limit>,
+    /// A limit in bytes, or over another period.
+    pub other_limit: Option<Box<Rate>>,
+    pub add: Option<Box<Addition>>,
     pub origin: Origin,
+}
+
+impl Rule {
+    /// A rule without modifiers.
+    pub fn new(action: Action, clauses: Vec<Clause>, origin: Origin) -> Self {
+        Self { action, clauses, name: None, log: false, limit: None, other_limit: None, add: None, origin }
+    }
+
+    /// The rate of its `limit`.
+    pub fn limit_rate(&self) -> Option<Rate> {
+        self.limit.map(Rate::from).or(self.other_limit.as_deref().copied())
+    }
+
+    pub fn set_limit_rate(&mut self, rate: Option<Rate>) {
+        self.limit = rate.and_then(Rate::as_limit);
+        self.other_limit = rate.filter(|_| self.limit.is_none()).map(Box::new);
+    }
+
+    /// The rate of its `over` clause.
+    pub fn over(&self) -> Option<Rate> {
+        self.clauses
+            .iter()
+            .find_map(|clause| if let Clause::Over(rate) = clause { Some(*rate) } else { None })
+    }
+}
+
+/// `add @SET for TIME`: the source of each packet that the rule decides is put in a live set.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Addition {
+    pub set: Arc<str>,
+    pub time: Seconds,
 }
 
 /// Every packet that matches `clauses` must get `action`.
@@ -84,6 +151,27 @@ pub struct Limit {
     pub burst: u32,
     pub per_source: bool,
 }
+
+/// So much in each period, of which `burst` may come at once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Rate {
+    pub amount: u64,
+    pub unit: Unit,
+    pub period: Seconds,
+    pub burst: u64,
+    pub per_source: bool,
+}
+
+/// What a rate counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Unit {
+    Packets,
+    /// Those of the IP packets.
+    Bytes,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Seconds(pub u32);
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Clause {
@@ -104,6 +192,19 @@ pub enum Clause {
     Length(Value<Range<u32>>),
     Fragment(Value<Fragment>),
     State(Value<State>),
+    /// `from` with a set that is live, or joins one that is.
+    FromLive(Box<Live>),
+    ToLive(Box<Live>),
+    Over(Rate),
+}
+
+/// The union of live sets and fixed addresses, or its complement.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Live {
+    /// The name as written, the fixed addresses, and whether the whole union is negated.
+    pub fixed: Value<Addresses>,
+    /// Names in [`Policy::live_sets`], each once.
+    pub sets: Arc<[Arc<str>]>,
 }
 
 /// The union of some items, or its complement.

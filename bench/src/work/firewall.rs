@@ -69,7 +69,8 @@ fn import(path: &Path, format: Format, chain: Chain) -> Result<Policy> {
     let mut policy = Policy::parse(&output(Command::new(binary).args(arguments).arg(path))?, path)?;
     // Answers, limits and logs make a verdict depend on the clock, so it could not be checked.
     for rule in &mut policy.rules {
-        (rule.log, rule.limit) = (false, None);
+        rule.log = false;
+        rule.set_limit_rate(None);
     }
     for action in policy.rules.iter_mut().map(|rule| &mut rule.action).chain([&mut policy.default]) {
         if *action == Action::Reject {

@@ -143,7 +143,7 @@ fn matches_nothing(clause: &Clause) -> bool {
     fn every<T: PartialEq>(value: &Value<T>, table: names::Table<T>) -> bool {
         table.iter().all(|(_, item)| value.items.contains(item))
     }
-    if with_value!(clause, |value, _kind| !value.negated || value.set.is_some()) {
+    if with_value!(clause, |value, _kind| !value.negated || value.set.is_some(), else true) {
         return false;
     }
     match clause {
@@ -158,6 +158,7 @@ fn matches_nothing(clause: &Clause) -> bool {
         Clause::Fragment(value) => every(value, names::FRAGMENTS),
         Clause::State(value) => every(value, names::STATES),
         Clause::From(_) | Clause::To(_) => kinds(clause) == 0,
+        Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => false,
         Clause::Flags(value) => {
             (0..=u8::MAX).all(|flags| value.items.iter().any(|item| flags & item.examined == item.set))
         }

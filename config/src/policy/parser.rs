@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
+use super::budget::Budget;
 use super::document::{Document, Mark, Outline, Part};
 use super::lexer::{Lexer, Source, Token, expected};
 use super::rule::{self, unknown};
@@ -37,7 +38,9 @@ struct Parser<'f> {
     files: &'f mut Files,
     sets: Sets,
     default: Option<(Action, Origin)>,
+    default_log: bool,
     order: Option<(Order, Origin)>,
+    budget: Budget,
     rules: Vec<Rule>,
     expectations: Vec<Expectation>,
     /// The rule that has each name.
@@ -53,7 +56,9 @@ pub(super) fn parse(source: Source, files: &mut Files) -> Result<Document, Error
         files,
         sets: Sets::default(),
         default: None,
+        default_log: false,
         order: None,
+        budget: Budget::default(),
         rules: Vec::new(),
         expectations: Vec::new(),
         names: FxHashMap::default(),
@@ -68,8 +73,9 @@ pub(super) fn parse(source: Source, files: &mut Files) -> Result<Document, Error
             .in_file(&outline.source.path)
     })?;
     let order = parser.order.map_or(Order::FirstMatch, |(order, _)| order);
-    let policy =
-        Policy { default, default_origin, order, rules: parser.rules, expectations: parser.expectations };
+    let Parser { rules, expectations, default_log, sets, .. } = parser;
+    let live_sets = sets.into_live();
+    let policy = Policy { default, default_origin, order, rules, expectations, default_log, live_sets };
     check_best_match(&policy, &outline)?;
     Ok(Document { policy, outline })
 }
@@ -86,7 +92,7 @@ impl Parser<'_> {
             let word = lexer.next();
             if !word.is_empty() {
                 marks.extend(self.statement(&mut lexer, word)?);
-                if self.rules.len() + self.expectations.len() > RULES {
+                if self.budget.rules() > RULES {
                     return Err(lexer.blame(word, too_many_rules()));
                 }
                 let extra = lexer.next();
@@ -115,7 +121,10 @@ impl Parser<'_> {
         match word.to_ascii_lowercase().as_str() {
             "default" => match self.default.replace((action(lexer)?, origin)) {
                 Some((_, first)) => twice(lexer, first),
-                None => Ok(None),
+                None => {
+                    self.default_log = lexer.take("log");
+                    Ok(None)
+                }
             },
             "order" => match self.order.replace((order(lexer)?, origin)) {
                 Some((_, first)) => twice(lexer, first),
@@ -144,6 +153,7 @@ impl Parser<'_> {
             let complaint = format!("is already the name of the rule at {}", self.rules[first].origin);
             return Err(Error::about(name, complaint).with_help("a name identifies one rule's counters"));
         }
+        self.budget.spend(&rule.clauses, rule.over().is_some())?;
         self.rules.push(rule);
         Ok(at)
     }
@@ -151,13 +161,22 @@ impl Parser<'_> {
     fn expectation(&mut self, lexer: &mut Lexer, word: Token, origin: Origin) -> Result<(), Error> {
         let action = action(lexer)?;
         match rule::rule(lexer, &mut self.sets, action, origin)? {
-            Rule { action, clauses, origin, name: None, log: false, limit: None } => {
+            Rule {
+                action,
+                clauses,
+                origin,
+                name: None,
+                log: false,
+                limit: None,
+                other_limit: None,
+                add: None,
+            } => {
+                self.budget.spend(&clauses, false).map_err(|error| lexer.blame(word, error))?;
                 self.expectations.push(Expectation { action, clauses, origin });
                 Ok(())
             }
-            _ => {
-                Err(lexer.blame(word, Error::new("`expect` takes clauses only: no `name`, `log` or `limit`")))
-            }
+            _ => Err(lexer
+                .blame(word, Error::new("`expect` takes clauses only: no `name`, `log`, `limit` or `add`"))),
         }
     }
 
@@ -171,6 +190,9 @@ impl Parser<'_> {
         let equals = lexer.next();
         if equals != "=" {
             return Err(lexer.blame(equals, expected("`=`", equals)));
+        }
+        if lexer.clone().take("live") {
+            return self.sets.define_live(lexer, name, origin).map(|()| None);
         }
         if !lexer.take("file") {
             return self.sets.define_written(lexer, name, origin).map(|()| None);
@@ -297,7 +319,14 @@ fn check_best_match(policy: &Policy, outline: &Outline) -> Result<(), Error> {
         });
         // A rule without the clause ranks once in each family.
         ranked += value.map_or(2, |value| value.items.len());
-        let error = if value.is_some_and(|value| value.negated) {
+        let is_live = |clause: &Clause| {
+            use {Clause::*, Order::*};
+            matches!((clause, policy.order), (FromLive(_), BestMatchFrom) | (ToLive(_), BestMatchTo))
+        };
+        let error = if rule.clauses.iter().any(is_live) {
+            Error::new("a live set cannot be used in the field that `order best-match` sorts by")
+                .with_help("its entries come and go, so their widths are not known")
+        } else if value.is_some_and(|value| value.negated) {
             Error::new("`not` cannot be used in the field that `order best-match` sorts by")
                 .with_help("a complement has no width; give the exception a narrower rule of its own")
         } else if ranked > ITEMS {

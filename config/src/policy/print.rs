@@ -5,11 +5,14 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
-use super::item::Kind;
+use super::item::{ADDRESS, Kind};
 use super::lexer::quote;
 use super::rule::{CLAUSES, with_value};
 use super::sets::is_name_char;
-use super::{Action, Clause, Expectation, Limit, Order, Origin, Policy, Rule, Value, names};
+use super::{
+    Action, Addition, Clause, Expectation, Limit, Live, LiveSet, Order, Origin, Policy, Rate, Rule, Value,
+    names,
+};
 use crate::text;
 
 impl Policy {
@@ -17,18 +20,22 @@ impl Policy {
     /// `comment` gives one.
     pub fn annotated(&self, comment: impl Fn(usize) -> Option<String>) -> impl Display {
         fmt::from_fn(move |f| {
-            writeln!(f, "default {}", self.default)?;
+            writeln!(f, "{}", self.default_statement())?;
             match self.order {
                 Order::FirstMatch => {}
                 Order::BestMatchFrom => writeln!(f, "order best-match from")?,
                 Order::BestMatchTo => writeln!(f, "order best-match to")?,
             }
             let mut sets = SetNames::default();
+            self.live_sets.iter().try_for_each(|set| sets.declare(set, f))?;
             let in_rules = self.rules.iter().flat_map(|rule| &rule.clauses);
             for clause in
                 in_rules.chain(self.expectations.iter().flat_map(|expectation| &expectation.clauses))
             {
-                with_value!(clause, |value, kind| sets.define(value, kind, f))?;
+                with_value!(clause, |value, kind| sets.define(value, &[], kind, f), else match join(clause) {
+                    Some(live) => sets.define(&live.fixed, &live.sets, &ADDRESS, f),
+                    None => Ok(()),
+                })?;
             }
             for (at, rule) in self.rules.iter().enumerate() {
                 f.write_str(if at == 0 { "\n" } else { "" })?;
@@ -46,6 +53,10 @@ impl Policy {
             Ok(())
         })
     }
+
+    pub fn default_statement(&self) -> String {
+        format!("default {}{}", self.default, if self.default_log { " log" } else { "" })
+    }
 }
 
 impl Rule {
@@ -58,7 +69,7 @@ impl Rule {
         let mut normal = self.clone();
         normal.clauses.sort_by_key(|clause| CLAUSES.iter().position(|keyword| *keyword == clause.keyword()));
         for clause in &mut normal.clauses {
-            with_value!(clause, |value, _kind| sort_items(value));
+            with_value!(clause, |value, _kind| sort_items(value), else ());
         }
         normal.to_string()
     }
@@ -67,10 +78,18 @@ impl Rule {
 impl Clause {
     /// The statement that defines the set which the clause uses, if it uses one.
     pub fn set_definition(&self) -> Option<String> {
-        with_value!(self, |value, kind| {
-            Some(format!("set {} = {}", text::printable(value.set.as_ref()?), wrapped(&value.items, kind)))
-        })
+        let (name, items) = with_value!(self, |value, kind| (value.set.as_ref()?, wrapped(&[], &value.items, kind)), else {
+            let Live { fixed, sets } = join(self)?;
+            (fixed.set.as_ref()?, wrapped(sets, &fixed.items, &ADDRESS))
+        });
+        Some(format!("set {} = {items}", text::printable(name)))
     }
+}
+
+/// The value of `clause` if it names a set that joins live ones, and is not itself live.
+fn join(clause: &Clause) -> Option<&Live> {
+    let (Clause::FromLive(live) | Clause::ToLive(live)) = clause else { return None };
+    (*live.sets != *live.fixed.set.as_slice()).then_some(live)
 }
 
 fn sort_items<T: Clone + Ord>(value: &mut Value<T>) {
@@ -93,14 +112,32 @@ struct SetNames {
 }
 
 impl SetNames {
-    /// Prints the definition of the set that `value` uses, unless that has been done.
-    fn define<T>(&mut self, value: &Value<T>, kind: &Kind<T>, f: &mut Formatter) -> fmt::Result {
+    fn declare(&mut self, LiveSet { name, max, .. }: &LiveSet, f: &mut Formatter) -> fmt::Result {
+        let body = if *max == LiveSet::DEFAULT_MAX { "live".to_owned() } else { format!("live max {max}") };
+        self.write(name, (ADDRESS.what, body), f)
+    }
+
+    fn write(&mut self, name: &str, definition: (&'static str, String), f: &mut Formatter) -> fmt::Result {
+        writeln!(f, "{}set {name} = {}", if self.defined.is_empty() { "\n" } else { "" }, definition.1)?;
+        self.defined.insert(name.to_owned(), definition);
+        Ok(())
+    }
+
+    /// Prints the definition of the set that `value` uses, which also joins the `live` ones, unless that has
+    /// been done.
+    fn define<T>(
+        &mut self,
+        value: &Value<T>,
+        live: &[Arc<str>],
+        kind: &Kind<T>,
+        f: &mut Formatter,
+    ) -> fmt::Result {
         let Some(given) = &value.set else { return Ok(()) };
         let key = (given.clone(), value.items.as_ptr().cast());
         if self.by_items.contains_key(&key) {
             return Ok(());
         }
-        let definition = (kind.what, wrapped(&value.items, kind));
+        let definition = (kind.what, wrapped(live, &value.items, kind));
         let stem = if given.is_empty() { "set".to_owned() } else { given.replace(|c| !is_name_char(c), "_") };
         let mut name = stem.clone();
         let mut attempt = 1;
@@ -109,8 +146,7 @@ impl SetNames {
             name = format!("{stem}-{attempt}");
         }
         if !self.defined.contains_key(&name) {
-            writeln!(f, "{}set {name} = {}", if self.defined.is_empty() { "\n" } else { "" }, definition.1)?;
-            self.defined.insert(name.clone(), definition);
+            self.write(&name, definition, f)?;
         }
         self.by_items.insert(key, name);
         Ok(())
@@ -123,11 +159,10 @@ impl SetNames {
 }
 
 /// A list on one line if it is short, and otherwise as an indented block.
-fn wrapped<T>(items: &[T], kind: &Kind<T>) -> String {
+fn wrapped<T>(live: &[Arc<str>], items: &[T], kind: &Kind<T>) -> String {
     const WIDTH: usize = 96;
     let mut lines = vec![String::new()];
-    for item in items {
-        let text = kind.text(item);
+    for text in live.iter().map(|name| format!("@{name}")).chain(items.iter().map(|item| kind.text(item))) {
         match lines.last_mut() {
             Some(line) if line.len() + text.len() < WIDTH => line.extend([" ", &text, ","]),
             _ => lines.push(format!(" {text},")),
@@ -161,7 +196,11 @@ fn write_value<T>(value: &Value<T>, kind: &Kind<T>, sets: &SetNames, f: &mut For
 
 fn write_clause(clause: &Clause, sets: &SetNames, f: &mut Formatter) -> fmt::Result {
     write!(f, "{} ", clause.keyword())?;
-    with_value!(clause, |value, kind| write_value(value, kind, sets, f))
+    with_value!(clause, |value, kind| write_value(value, kind, sets, f), else match clause {
+        Clause::FromLive(live) | Clause::ToLive(live) => write_value(&live.fixed, &ADDRESS, sets, f),
+        Clause::Over(rate) => rate.fmt(f),
+        _ => unreachable!("the other clauses have a value"),
+    })
 }
 
 fn write_clauses(clauses: &[Clause], sets: &SetNames, f: &mut Formatter) -> fmt::Result {
@@ -171,9 +210,8 @@ fn write_clauses(clauses: &[Clause], sets: &SetNames, f: &mut Formatter) -> fmt:
 fn write_rule(rule: &Rule, sets: &SetNames, f: &mut Formatter) -> fmt::Result {
     write!(f, "{}", rule.action)?;
     write_clauses(&rule.clauses, sets, f)?;
-    if let Some(limit) = rule.limit {
-        write!(f, " {limit}")?;
-    }
+    rule.limit_rate().iter().try_for_each(|rate| write!(f, " limit {rate}"))?;
+    rule.add.iter().try_for_each(|addition| write!(f, " {addition}"))?;
     if rule.log {
         f.write_str(" log")?;
     }
@@ -221,11 +259,13 @@ impl Display for Action {
 
 impl Display for Limit {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        write!(f, "limit {}/s", self.per_second)?;
-        if self.burst != self.per_second {
-            write!(f, " burst {}", self.burst)?;
-        }
-        f.write_str(if self.per_source { " per source" } else { "" })
+        write!(f, "limit {}", Rate::from(*self))
+    }
+}
+
+impl Display for Addition {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "add @{} for {}", text::printable(&self.set), self.time)
     }
 }
 

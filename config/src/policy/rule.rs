@@ -1,6 +1,5 @@
 //! Reads the parts of a rule: its action, its clauses and its modifiers.
 
-use std::mem::discriminant;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -8,22 +7,25 @@ use smallvec::SmallVec;
 use super::item::{self, Kind};
 use super::lexer::{Lexer, Token, expected};
 use super::sets::Sets;
-use super::{Action, Clause, Limit, Origin, Rule, Value, contradiction, names};
+use super::{Action, Addition, Clause, Live, Origin, Rule, Seconds, Value, contradiction, names, rate};
 use crate::Error;
 use crate::limits::ITEMS;
 
-/// The one table of clauses. It defines how each is read, and `with_value!`, which reaches the value and
-/// the [`Kind`] of any clause whatever their type.
+/// The one table of the clauses that take a [`Value`]. It defines how each is read, and `with_value!`, which
+/// reaches the value and the [`Kind`] of any of them whatever their type, and gives `$other` for the rest.
 macro_rules! clauses {
     ($($keyword:literal => $variant:ident($kind:ident),)*) => {
         /// In the order of normalised text.
-        pub(super) const CLAUSES: &[&str] = &[$($keyword),*];
+        pub(super) const CLAUSES: &[&str] = &[$($keyword,)* OVER];
 
         impl Clause {
             /// The word that the clause starts with.
             pub fn keyword(&self) -> &'static str {
                 match self {
                     $(Self::$variant(_) => $keyword,)*
+                    Self::FromLive(_) => "from",
+                    Self::ToLive(_) => "to",
+                    Self::Over(_) => OVER,
                 }
             }
         }
@@ -33,16 +35,17 @@ macro_rules! clauses {
             $(if keyword.eq_ignore_ascii_case($keyword) {
                 return Ok(Some(Clause::$variant(value(lexer, sets, &item::$kind)?)));
             })*
-            Ok(None)
+            keyword.eq_ignore_ascii_case(OVER).then(|| rate::rate(lexer).map(Clause::Over)).transpose()
         }
 
         macro_rules! with_value {
-            ($clause:expr, |$value:ident, $its_kind:ident| $body:expr) => {
+            ($clause:expr, |$value:ident, $its_kind:ident| $body:expr, else $other:expr) => {
                 match $clause {
                     $(Clause::$variant($value) => {
                         let $its_kind = &$crate::policy::item::$kind;
                         $body
                     })*
+                    Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => $other,
                 }
             };
         }
@@ -70,10 +73,12 @@ clauses! {
     "state" => State(STATE),
 }
 
-const MODIFIERS: &[&str] = &["name", "log", "limit"];
+const MODIFIERS: &[&str] = &["name", "log", "limit", "add"];
 
-/// The most packets a second, and the largest burst, that a limit may give.
-const MAX_RATE: u64 = 1_000_000_000;
+const OVER: &str = "over";
+
+/// Keywords that are newer than policies in which they name an interface, without quotes.
+const UNRESERVED: &[&str] = &[OVER, "add"];
 
 /// What users of other firewalls write, and what to tell them.
 const FOREIGN: names::Table<&str> = &[
@@ -98,17 +103,17 @@ const FOREIGN: names::Table<&str> = &[
     ("comment", "did you mean `name`?"),
     ("out", "packets are filtered as they come in, before their way out is known"),
     ("not", "`not` goes after the clause's keyword, as in `from not 10.0.0.0/8`"),
-    ("burst", "write `limit N/s burst N per source`, in that order"),
-    ("per", "write `limit N/s burst N per source`, in that order"),
+    ("burst", "write `limit` or `over`, then `RATE burst N per source`, in that order"),
+    ("per", "write `limit` or `over`, then `RATE burst N per source`, in that order"),
     (",", "put several items in braces, as in `dport { 80, 443 }`"),
     ("-", "write a range without spaces, as in `dport 8000-8099`"),
     ("\\", "a statement takes one line; only a { list } may span lines"),
 ];
 
-/// Whether `word` has a meaning of its own within a rule.
+/// Whether `word` has a meaning of its own within a rule, even where an interface should be.
 pub(super) fn is_keyword(word: &str) -> bool {
     let mut all = CLAUSES.iter().chain(MODIFIERS).chain(&["not"]).copied().chain(names::all(names::ACTIONS));
-    all.any(|keyword| keyword.eq_ignore_ascii_case(word))
+    all.any(|keyword| keyword.eq_ignore_ascii_case(word) && !UNRESERVED.contains(&keyword))
 }
 
 /// Refuses `word`, which should have been `what`: one of `choices`.
@@ -140,7 +145,7 @@ pub(super) fn rule(
     action: Action,
     origin: Origin,
 ) -> Result<Rule, Error> {
-    let mut rule = Rule { action, clauses: Vec::new(), name: None, log: false, limit: None, origin };
+    let mut rule = Rule::new(action, Vec::new(), origin);
     let mut clauses = SmallVec::<[Clause; 8]>::new();
     let mut keywords = SmallVec::<[Token; 8]>::new();
     loop {
@@ -148,12 +153,12 @@ pub(super) fn rule(
         let repeated = if word.is_empty() {
             break;
         } else if let Some(clause) = clause(lexer, sets, word)? {
-            let repeated = clauses.iter().any(|other| discriminant(other) == discriminant(&clause));
-            clauses.push(clause);
+            let repeated = clauses.iter().any(|other| other.keyword() == clause.keyword());
+            clauses.push(with_live_sets(clause, sets));
             keywords.push(word);
             repeated
         } else {
-            modifier(lexer, word, &mut rule)?
+            modifier(lexer, sets, word, &mut rule)?
         };
         if repeated {
             let error = Error::about(word, "comes twice in this rule");
@@ -172,14 +177,32 @@ pub(super) fn rule(
     }
 }
 
+/// Makes `from` and `to` the clauses that they are if their set has live ones in it.
+fn with_live_sets(clause: Clause, sets: &Sets) -> Clause {
+    let live = |fixed: &Value<_>| {
+        Some(Box::new(Live { sets: sets.live_within(fixed.set.as_ref()?)?, fixed: fixed.clone() }))
+    };
+    match &clause {
+        Clause::From(value) => live(value).map_or(clause, Clause::FromLive),
+        Clause::To(value) => live(value).map_or(clause, Clause::ToLive),
+        _ => clause,
+    }
+}
+
 /// Reads the modifier that `word` starts, and tells whether the rule had it already.
-fn modifier(lexer: &mut Lexer, word: Token, rule: &mut Rule) -> Result<bool, Error> {
+fn modifier(lexer: &mut Lexer, sets: &mut Sets, word: Token, rule: &mut Rule) -> Result<bool, Error> {
     match word.to_ascii_lowercase().as_str() {
         "name" => Ok(rule.name.replace(lexer.string("a name")?.1.into()).is_some()),
         "log" => Ok(std::mem::replace(&mut rule.log, true)),
-        "limit" if rule.action == Action::Accept => Ok(rule.limit.replace(limit(lexer)?).is_some()),
+        "limit" if rule.action == Action::Accept => {
+            let had_one = rule.limit_rate().is_some();
+            rule.set_limit_rate(Some(rate::rate(lexer)?));
+            Ok(had_one)
+        }
+        "add" => Ok(rule.add.replace(Box::new(addition(lexer, sets)?)).is_some()),
         "limit" => {
-            let help = "a limit accepts up to its rate and drops the rest";
+            let help =
+                "a limit accepts up to its rate and drops the rest; `over RATE` matches what is beyond one";
             Err(lexer.blame(word, Error::new("`limit` goes only with `accept`").with_help(help)))
         }
         _ => {
@@ -189,29 +212,21 @@ fn modifier(lexer: &mut Lexer, word: Token, rule: &mut Rule) -> Result<bool, Err
     }
 }
 
-fn limit(lexer: &mut Lexer) -> Result<Limit, Error> {
-    let count = |text: &str| item::number(text).filter(|count| (1..=MAX_RATE).contains(count));
+fn addition(lexer: &mut Lexer, sets: &mut Sets) -> Result<Addition, Error> {
     let refuse = |lexer: &Lexer, what, token| {
-        let help = format!("write `limit N/s [burst N] [per source]`, with N from 1 to {MAX_RATE}");
+        let help = "write `add @SET for TIME`, with a time from 1s to 366days, such as 10min or 1h";
         lexer.blame(token, expected(what, token).with_help(help))
     };
-    let rate = lexer.next();
-    let per_second = rate
-        .split_once('/')
-        .filter(|(_, unit)| ["s", "sec", "second"].iter().any(|known| known.eq_ignore_ascii_case(unit)))
-        .and_then(|(packets, _)| count(packets))
-        .ok_or_else(|| refuse(lexer, "packets a second", rate))?;
-    let mut burst = per_second;
-    if lexer.take("burst") {
-        let token = lexer.next();
-        burst = count(token).ok_or_else(|| refuse(lexer, "a number of packets", token))?;
+    let reference = lexer.next();
+    if !reference.starts_with('@') {
+        return Err(refuse(lexer, "a live set", reference));
     }
-    let per_source = lexer.take("per");
-    if per_source && !lexer.take("source") {
-        let token = lexer.next();
-        return Err(refuse(lexer, "`source`", token));
+    let set = sets.live(lexer, reference)?;
+    let (has_for, token) = (lexer.take("for"), lexer.next());
+    match Seconds::parse(token) {
+        Some(time) if has_for => Ok(Addition { set, time }),
+        _ => Err(refuse(lexer, if has_for { "a length of time" } else { "`for`" }, token)),
     }
-    Ok(Limit { per_second: per_second as u32, burst: burst as u32, per_source })
 }
 
 fn value<T>(lexer: &mut Lexer, sets: &mut Sets, kind: &Kind<T>) -> Result<Value<T>, Error>

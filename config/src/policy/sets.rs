@@ -1,15 +1,16 @@
 //! Named sets. `{ 80, 443 }` could be ports or VLANs, so the items of a set are read at its first use,
-//! which also fixes its kind.
+//! which also fixes its kind. That goes for `set NAME = live` too, which is also how a set of the one
+//! interface named `live` is written.
 
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
 use rustc_hash::FxHashMap;
 
-use super::Origin;
-use super::item::Kind;
+use super::item::{self, Kind};
 use super::lexer::{Lexer, Source, Token, expected, unquote};
-use crate::limits::{DEPTH, ITEMS};
+use super::{LiveSet, Origin};
+use crate::limits::{DEPTH, ITEMS, LIVE_ENTRIES, LIVE_SETS};
 use crate::{Error, list, text};
 
 #[derive(Default)]
@@ -17,6 +18,7 @@ pub(super) struct Sets {
     by_name: FxHashMap<Arc<str>, Arc<Set>>,
     /// How many items have been made, over all sets.
     items: usize,
+    live: Vec<LiveSet>,
 }
 
 pub(super) enum Body {
@@ -29,6 +31,19 @@ pub(super) enum Body {
         list: Source,
         allow_empty: bool,
     },
+    /// The word `live`, which starts at this position.
+    Live {
+        source: Source,
+        at: usize,
+        has_max: bool,
+    },
+}
+
+impl Body {
+    fn can_hold<T>(&self, kind: &Kind<T>) -> bool {
+        let Self::Live { has_max, .. } = self else { return true };
+        kind.what == item::ADDRESS.what || kind.what == item::INTERFACE.what && !has_max
+    }
 }
 
 struct Set {
@@ -37,8 +52,16 @@ struct Set {
     body: Body,
     /// How many levels of sets are within.
     depth: usize,
+    /// The live sets within, or itself if it is one.
+    live: Arc<[Arc<str>]>,
     /// The kind's [`Kind::what`], and an `Arc<[T]>` of its items.
     read: OnceLock<(&'static str, Box<dyn Any + Send + Sync>)>,
+}
+
+impl Set {
+    fn new(name: Token, origin: Origin, body: Body) -> Self {
+        Self { name: name.into(), origin, body, depth: 0, live: Arc::default(), read: OnceLock::new() }
+    }
 }
 
 pub(super) fn is_name_char(c: char) -> bool {
@@ -49,10 +72,12 @@ impl Sets {
     /// Defines `name` as the item or list that `lexer` is at, and moves past it.
     pub fn define_written(&mut self, lexer: &mut Lexer, name: Token, origin: Origin) -> Result<(), Error> {
         let body = Body::Written { source: lexer.source.clone(), at: lexer.position() };
-        let mut depth = 0;
+        let (mut depth, mut live) = (0, Vec::new());
         each_token(lexer, |lexer, token| {
             if token.starts_with('@') {
-                depth = depth.max(self.find(lexer, token)?.depth + 1);
+                let inner = self.find(lexer, token)?;
+                depth = depth.max(inner.depth + 1);
+                live.extend(inner.live.iter().cloned());
             } else if token.starts_with('"') {
                 unquote(token).map_err(|error| lexer.blame(token, error))?;
             } else if token.contains(text::is_unprintable) {
@@ -63,11 +88,53 @@ impl Sets {
         if depth > DEPTH {
             return Err(lexer.blame(name, Error::new(format!("sets are nested more than {DEPTH} deep"))));
         }
-        self.insert(lexer, Set { name: name.into(), origin, body, depth, read: OnceLock::new() }, name)
+        live.sort_unstable();
+        live.dedup();
+        self.insert(lexer, Set { depth, live: live.into(), ..Set::new(name, origin, body) }, name)
+    }
+
+    /// Defines `name` by `live [max N]`, which `lexer` is at, and moves past that.
+    pub fn define_live(&mut self, lexer: &mut Lexer, name: Token, origin: Origin) -> Result<(), Error> {
+        let at = lexer.position();
+        lexer.next();
+        let (has_max, mut max) = (lexer.take("max"), LiveSet::DEFAULT_MAX);
+        if has_max {
+            let token = lexer.next();
+            let given = item::number(token).filter(|max| (1..=LIVE_ENTRIES.into()).contains(max));
+            let what = format!("a number of entries from 1 to {LIVE_ENTRIES}");
+            max = given.ok_or_else(|| lexer.blame(token, expected(&what, token)))? as u32;
+        }
+        if self.live.len() == LIVE_SETS {
+            let error = Error::new(format!("the policy has more than {LIVE_SETS} live sets, the limit"));
+            return Err(lexer.blame(name, error));
+        }
+        let set = Set::new(name, origin.clone(), Body::Live { source: lexer.source.clone(), at, has_max });
+        self.live.push(LiveSet { name: set.name.clone(), max, origin });
+        self.insert(lexer, Set { live: Arc::new([set.name.clone()]), ..set }, name)
+    }
+
+    /// The live sets that the set of addresses `name` is or joins, if there are any.
+    pub fn live_within(&self, name: &str) -> Option<Arc<[Arc<str>]>> {
+        self.by_name.get(name).filter(|set| !set.live.is_empty()).map(|set| set.live.clone())
+    }
+
+    /// The name of the live set that `reference`, an `@name` token, must stand for.
+    pub fn live(&mut self, lexer: &Lexer, reference: Token) -> Result<Arc<str>, Error> {
+        if !matches!(self.find(lexer, reference)?.body, Body::Live { .. }) {
+            let help = "only a set that is defined as `set NAME = live` can be added to";
+            return Err(lexer.blame(reference, Error::about(reference, "is not a live set").with_help(help)));
+        }
+        self.items(lexer, reference, &item::ADDRESS).map(|(name, _)| name)
+    }
+
+    pub fn into_live(mut self) -> Vec<LiveSet> {
+        let kind = |set: &LiveSet| self.by_name[&set.name].read.get().map(|(what, _)| *what);
+        self.live.retain(|set| kind(set) != Some(item::INTERFACE.what));
+        self.live
     }
 
     pub fn define(&mut self, lexer: &Lexer, name: Token, origin: Origin, body: Body) -> Result<(), Error> {
-        self.insert(lexer, Set { name: name.into(), origin, body, depth: 0, read: OnceLock::new() }, name)
+        self.insert(lexer, Set::new(name, origin, body), name)
     }
 
     fn insert(&mut self, lexer: &Lexer, set: Set, name: Token) -> Result<(), Error> {
@@ -95,6 +162,10 @@ impl Sets {
         let set = self.find(lexer, reference)?;
         let (what, items) = match set.read.get() {
             Some(read) => read,
+            None if !set.body.can_hold(kind) => {
+                let complaint = format!("is a live set, which holds addresses, and is used as {}", kind.what);
+                return Err(lexer.blame(reference, Error::about(reference, complaint)));
+            }
             None => {
                 let items = self.read(&set.body, kind)?;
                 set.read.get_or_init(|| (kind.what, Box::new(items)))
@@ -138,7 +209,8 @@ impl Sets {
                 self.count(items.len()).map_err(|error| error.in_file(&list.path))?;
                 Ok(items.into())
             }
-            Body::Written { source, at } => {
+            Body::Live { .. } if kind.what == item::ADDRESS.what => Ok(Arc::default()),
+            Body::Written { source, at } | Body::Live { source, at, .. } => {
                 let mut items = Vec::new();
                 each_token(&mut Lexer::resume(source, *at), |lexer, token| {
                     if token.starts_with('@') {
@@ -178,7 +250,7 @@ fn each_token(
             Ok(())
         }
         token @ ("" | "}" | "," | "=") => {
-            Err(lexer.blame(token, expected("a { list } or `file \"PATH\"`", token)))
+            Err(lexer.blame(token, expected("a { list }, `file \"PATH\"` or `live`", token)))
         }
         token => visit(lexer, token),
     }

@@ -5,6 +5,7 @@ mod files;
 mod importers;
 mod lists;
 mod policies;
+mod questions;
 mod saved;
 
 use inplay_config::Error;

@@ -7,14 +7,16 @@ use std::path::{Path, PathBuf};
 
 use bytesize::ByteSize;
 use inplay_common::decision::Decision;
+use inplay_common::field::Field;
 use inplay_config::policy::{Action, Origin, Policy};
 use inplay_config::text;
+use inplay_diagram::FieldId;
 use serde::Serialize;
 
 use super::outcome::{Failure, Outcome, print, print_json};
 use crate::compile::{Compiled, Options, compile};
-use crate::explain::{Packet, Stage};
-use crate::lower::RuleId;
+use crate::explain::{Answer, Packet, Stage, answers};
+use crate::lower::{Questions, RuleId};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -22,6 +24,7 @@ pub(super) enum Command {
     #[command(after_help = "Examples:
   inplay resolve policy.rules 'tcp 192.0.2.1:4000 > 192.0.2.9:22 in wan0 state new'
   inplay resolve policy.rules 'icmpv6 2001:db8::1 > 2001:db8::9 icmp-type echo-request'
+  inplay resolve policy.rules 'tcp 192.0.2.1:4000 > 192.0.2.9:22 from @banned over'
   inplay resolve policy.rules --pcap traffic.pcap 'in wan0'")]
     Resolve(Args),
 }
@@ -29,7 +32,7 @@ pub(super) enum Command {
 #[derive(clap::Args)]
 pub(super) struct Args {
     policy: PathBuf,
-    /// PROTOCOL SOURCE > DESTINATION and single-valued clauses, in quotes; with --pcap, `in` and `state`
+    /// PROTOCOL SOURCE > DESTINATION, single-valued clauses and answers, in quotes; with --pcap, `in`, `state` and answers
     #[arg(required_unless_present = "pcap")]
     packet: Vec<String>,
     /// Judge each frame of a pcap or pcapng file (- for standard input)
@@ -95,9 +98,7 @@ impl<'a> Shown<'a> {
                 let rule = &policy.rules[at];
                 (rule.name.as_deref(), &rule.origin, &rule.action, rule.to_string())
             }
-            RuleId::Default => {
-                (None, &policy.default_origin, &policy.default, format!("default {}", policy.default))
-            }
+            RuleId::Default => (None, &policy.default_origin, &policy.default, policy.default_statement()),
         };
         let (action, next_hop) = match action {
             Action::Accept => ("accept", None),
@@ -128,7 +129,9 @@ struct Report<'a> {
     packet: String,
     verdict: &'static str,
     rule: Shown<'a>,
-    notes: Vec<&'static str>,
+    /// The answers that the verdict rests on, and that the packet did not give.
+    assumed: Vec<String>,
+    notes: Vec<String>,
     steps: u32,
     in_play: Vec<ShownStage<'a>>,
     overrides: Vec<Shown<'a>>,
@@ -137,7 +140,7 @@ struct Report<'a> {
 
 #[derive(Serialize)]
 struct ShownStage<'a> {
-    field: &'static str,
+    field: String,
     value: String,
     count: usize,
     rules: Vec<Shown<'a>>,
@@ -148,11 +151,17 @@ impl<'a> Report<'a> {
         let trace = compiled.trace(packet);
         let first =
             |rules: &[RuleId]| rules.iter().take(show).map(|id| Shown::new(&compiled.policy, *id)).collect();
+        let (questions, values) = (&compiled.lowered.questions, packet.values(&compiled.lowered));
         let stage = |stage: &Stage| {
-            let (field, value) = match stage.field {
-                Some(field) if packet.has(field) => packet.describe(field),
-                Some(field) => (packet.describe(field).0, "(none)".to_owned()),
-                None => ("family", class_name(packet)),
+            let (field, value) = match stage.field.map(|field| (field.0, questions.get(field))) {
+                Some((at, Some(question))) => {
+                    (answers::label(question), answers::word(values[at]).to_owned())
+                }
+                Some((at, None)) => {
+                    let (keyword, value) = packet.describe(Field::ALL[at]);
+                    (keyword.to_owned(), if packet.has(Field::ALL[at]) { value } else { "(none)".to_owned() })
+                }
+                None => ("family".to_owned(), class_name(packet)),
             };
             ShownStage { field, value, count: stage.in_play.len(), rules: first(&stage.in_play) }
         };
@@ -161,7 +170,8 @@ impl<'a> Report<'a> {
             packet: packet.to_string(),
             verdict: rule.action,
             rule,
-            notes: notes(trace.decision),
+            assumed: assumed(&trace.asked, packet.answers(), questions),
+            notes: notes(trace.decision).chain(unasked(packet.answers(), questions)).collect(),
             steps: trace.steps,
             in_play: trace.stages.iter().map(stage).collect(),
             overrides: first(&trace.overridden),
@@ -173,6 +183,9 @@ impl<'a> Report<'a> {
         writeln!(out, "packet   {}", self.packet)?;
         writeln!(out, "verdict  {}", self.rule.verdict())?;
         writeln!(out, "rule     {}  {}", self.rule.origin, self.rule.text)?;
+        if !self.assumed.is_empty() {
+            writeln!(out, "assumed  {}", self.assumed.join(", "))?;
+        }
         for note in &self.notes {
             writeln!(out, "note     {note}")?;
         }
@@ -212,9 +225,26 @@ fn class_name(packet: &Packet) -> String {
     format!("{family}{}", if packet.class().later_fragment { ", later fragment" } else { "" })
 }
 
-fn notes(decision: Decision) -> Vec<&'static str> {
+/// The answer that each of the `asked` questions got for want of one among `given`.
+fn assumed(asked: &[FieldId], given: &[Answer], questions: &Questions) -> Vec<String> {
+    let denial = |field: &FieldId| {
+        let question = questions.get(*field)?;
+        let is_given = given.iter().any(|answer| answer.is_to(question, questions));
+        Answer::yes_to(*field, questions).filter(|_| !is_given).map(|answer| format!("not {answer}"))
+    };
+    asked.iter().filter_map(denial).collect()
+}
+
+/// A note for each answer that is to no question. That is no error: `diff` gives one packet for two policies.
+fn unasked(given: &[Answer], questions: &Questions) -> impl Iterator<Item = String> {
+    let is_asked = |answer: &Answer| questions.iter().any(|(_, question)| answer.is_to(question, questions));
+    let unasked = given.iter().filter(move |answer| !is_asked(answer));
+    unasked.map(|answer| format!("no rule asks `{answer}`, so that answer changes nothing"))
+}
+
+fn notes(decision: Decision) -> impl Iterator<Item = String> {
     let lenient = "a later fragment matches an accept rule without the clauses that it has no header for";
     let limited = "what exceeds the rule's limit is dropped";
     let all = [(decision.is_lenient(), lenient), (decision.is_limited(), limited)];
-    all.into_iter().filter_map(|(applies, note)| applies.then_some(note)).collect()
+    all.into_iter().filter_map(|(applies, note)| applies.then(|| note.to_owned()))
 }

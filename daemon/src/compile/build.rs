@@ -8,6 +8,7 @@ use inplay_common::classes::widths;
 use inplay_common::decision::Decision;
 use inplay_common::field::{Class, Family, Field};
 use inplay_common::key::{LIST_LANES, lanes};
+use inplay_common::question::FLOOR_LANE;
 use inplay_diagram::classes::{self, Limits, Outline, SharedLists};
 use inplay_diagram::flat::{self, Source};
 use inplay_diagram::size::Gate;
@@ -65,7 +66,7 @@ impl<'a> Builder<'a> {
     pub(super) fn ceiling(&self) -> Ceiling {
         let orders: Vec<_> = self.gates.iter().map(Gate::order).collect();
         let sources =
-            Class::ALL.map(|class| source(class, self.lowered.class(class), &orders[class.index()]));
+            Class::ALL.map(|class| self.source(class, self.lowered.class(class), &orders[class.index()]));
         Ceiling::of(self.gates.iter().zip(&sources))
     }
 
@@ -87,6 +88,18 @@ impl<'a> Builder<'a> {
                 None => Err(refusal),
             }
         })
+    }
+
+    fn source<'s>(
+        &self,
+        class: Class,
+        policy: &'s Policy<Decision>,
+        order: &'s [FieldId],
+    ) -> Source<'s, Decision> {
+        let of_packet = Field::ALL.iter().map(|field| lanes(*field, class.family));
+        let own = of_packet.chain([&[FLOOR_LANE][..]]).take(self.lowered.class(class).fields.len());
+        let lists = const { &LIST_LANES }.iter().map(|(_, lane)| std::slice::from_ref(lane));
+        Source { policy, lanes: own.chain(lists).collect(), order, rare: class.later_fragment }
     }
 
     fn is_within_g(&self) -> bool {
@@ -155,7 +168,7 @@ impl<'a> Builder<'a> {
             Class::ALL.map(|class| own_gates[class.index()].as_ref().unwrap_or(&self.gates[class.index()]));
         let orders = gates.map(Gate::order);
         let sources = Class::ALL.map(|class| {
-            source(
+            self.source(
                 class,
                 restated[class.index()].unwrap_or(self.lowered.class(class)),
                 &orders[class.index()],
@@ -201,12 +214,6 @@ impl Way {
             Self::Split => None,
         }
     }
-}
-
-fn source<'a>(class: Class, policy: &'a Policy<Decision>, order: &'a [FieldId]) -> Source<'a, Decision> {
-    let lists = const { &LIST_LANES }.iter().map(|(_, lane)| std::slice::from_ref(lane));
-    let lanes = Field::ALL.iter().map(|field| lanes(*field, class.family)).chain(lists).collect();
-    Source { policy, lanes, order, rare: class.later_fragment }
 }
 
 /// One for each rule, and one for each further interval of each distinct set.

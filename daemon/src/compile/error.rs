@@ -4,7 +4,8 @@ use std::fmt::Write;
 
 use bytesize::ByteSize;
 use inplay_common::decision::Decision;
-use inplay_config::policy::Policy;
+use inplay_common::question::MAX_FLOOR;
+use inplay_config::policy::{Origin, Policy};
 use inplay_config::text::abridged;
 use inplay_diagram::flat::{self, Resource, Table};
 use miette::Diagnostic;
@@ -29,6 +30,15 @@ pub enum CompileError {
     #[error("the policy names {0} interfaces, and the limit is {max}", max = Interfaces::MAX)]
     #[diagnostic(help("a prefix such as `in vlan*` counts as one"))]
     Interfaces(usize),
+    #[error(
+        "{0}: a packet could be asked the questions of more than {MAX_FLOOR} rules up to this one, the limit"
+    )]
+    #[diagnostic(help(
+        "rules count once if they ask the same and stand together, or if no packet can match two of them"
+    ))]
+    Rounds(Origin),
+    #[error("the policy asks too many questions, or uses a live set that it does not declare")]
+    Questions,
     #[error("the policy cannot be compiled")]
     Build(#[source] flat::Error),
 }

@@ -39,14 +39,17 @@ impl Table {
         self.class_tables().map(classes::Table::steps).fold(self.split.max_steps(), u32::max)
     }
 
-    /// The decision for a packet and the steps that it took, by the kernel's own code.
-    pub fn lookup(&self, class: Class, key: &Key) -> (Decision, u32) {
+    /// The decision for a packet at one floor and the steps that it took, by the kernel's own code.
+    pub fn lookup(&self, class: Class, key: &Key, floor: u32) -> (Decision, u32) {
         let found = match self.classes(class.family) {
             Some(table) if table.decides() => {
-                table.lookup(class.later_fragment.into(), |at| key.get(Field::ALL[at], class.family))
+                let value =
+                    |at| Field::ALL.get(at).map_or(floor.into(), |it: &Field| key.get(*it, class.family));
+                table.lookup(class.later_fragment.into(), value)
             }
             lists => {
                 let mut key = *key;
+                key.set_floor(floor);
                 lists.inspect(|lists| lists.mark_lists(class.family, &mut key));
                 self.split.lookup(class.index(), &key)
             }

@@ -3,6 +3,7 @@
 //! Whatever shows a packet or a region to a person takes its text from here. A packet reads back through
 //! `resolve`, and a region is written as the clauses of a rule.
 
+pub(crate) mod answers;
 mod capture;
 mod notation;
 mod packet;
@@ -10,6 +11,7 @@ mod region;
 mod trace;
 mod value;
 
+pub use answers::Answer;
 pub use capture::{Capture, CaptureError, Frame};
 pub use notation::Circumstances;
 pub use packet::Packet;

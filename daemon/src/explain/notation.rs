@@ -1,7 +1,7 @@
 //! A packet as text: `tcp 192.0.2.1:4000 > 192.0.2.9:22 in wan0 state new`.
 //!
 //! What follows the addresses is written as in a rule, with one value a clause. Printing leaves out the
-//! [usual](Packet::usual) values, and reading puts them back.
+//! [usual](Packet::usual) values, and reading puts them back. [Answers](Answer) may stand among the clauses.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -14,8 +14,8 @@ use inplay_config::policy::item::{self, Kind};
 use inplay_config::policy::{Fragment, Interface, Range, names};
 use inplay_config::{Error, text};
 
-use super::Packet;
 use super::value::{STATES, icmp_types, keyword, value_text};
+use super::{Answer, Packet};
 
 /// The clauses that may follow the addresses, in the order of printing.
 const CLAUSES: [(&str, Field); 11] = [
@@ -41,11 +41,12 @@ const FORM: &str = "a packet is written as 'tcp 192.0.2.1:4000 > 192.0.2.9:22 in
 /// What is wrong, and the word that shows it.
 type Fault<'a> = (&'a str, Error);
 
-/// What a capture does not record about its packets: `in` and `state`.
+/// What a capture does not record about its packets: `in`, `state` and the other answers.
 #[derive(Clone, Debug, Default)]
 pub struct Circumstances {
     interface: Option<Arc<str>>,
     state: Option<State>,
+    answers: Vec<Answer>,
 }
 
 impl Circumstances {
@@ -53,7 +54,12 @@ impl Circumstances {
         self.state.is_some()
     }
 
+    pub fn answers(&self) -> &[Answer] {
+        &self.answers
+    }
+
     pub fn apply(&self, packet: &mut Packet) {
+        packet.answers.clone_from(&self.answers);
         if self.interface.is_some() {
             packet.interface.clone_from(&self.interface);
         }
@@ -68,8 +74,9 @@ impl FromStr for Circumstances {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         located(text, |words| {
-            let mut given = Self::default();
-            for Clause { field, keyword, value } in clauses(words)? {
+            let (clauses, answers) = clauses(words)?;
+            let mut given = Self { answers, ..Self::default() };
+            for Clause { field, keyword, value } in clauses {
                 match field {
                     Field::Interface => {
                         given.interface = Some(interface(value).map_err(|error| (value, error))?)
@@ -78,7 +85,9 @@ impl FromStr for Circumstances {
                     _ => {
                         return Err((
                             keyword,
-                            Error::new("only `in` and `state` can be given for a capture"),
+                            Error::new(
+                                "only `in` and `state` can be given for a capture, and answers such as `over`",
+                            ),
                         ));
                     }
                 }
@@ -109,12 +118,16 @@ struct Clause<'a> {
     value: &'a str,
 }
 
-fn clauses<'a>(words: &[&'a str]) -> Result<Vec<Clause<'a>>, Fault<'a>> {
-    let mut clauses: Vec<Clause> = Vec::new();
-    for pair in words.chunks(2) {
-        let keyword = pair[0];
+fn clauses<'a>(mut words: &[&'a str]) -> Result<(Vec<Clause<'a>>, Vec<Answer>), Fault<'a>> {
+    let (mut clauses, mut answers) = (Vec::<Clause>::new(), Vec::new());
+    while let &[keyword, ..] = words {
+        if let Some((answer, length)) = Answer::parse(words)? {
+            answers.push(answer);
+            words = &words[length..];
+            continue;
+        }
         let field = names::find(&CLAUSES, keyword).ok_or_else(|| {
-            let choices = names::all(&CLAUSES).collect::<Vec<_>>().join(", ");
+            let choices = names::all(&CLAUSES).chain(Answer::KEYWORDS).collect::<Vec<_>>().join(", ");
             let error = Error::about(keyword, "is not a clause of a packet");
             (
                 keyword,
@@ -123,7 +136,7 @@ fn clauses<'a>(words: &[&'a str]) -> Result<Vec<Clause<'a>>, Fault<'a>> {
                     .suggesting(keyword, names::all(&CLAUSES)),
             )
         })?;
-        let value = pair.get(1).ok_or_else(|| (keyword, Error::about(keyword, "has no value")))?;
+        let value = words.get(1).ok_or_else(|| (keyword, Error::about(keyword, "has no value")))?;
         if value.starts_with(['{', '@']) || value.eq_ignore_ascii_case("not") {
             return Err((value, Error::new("a packet has one value for each clause: no list, set or `not`")));
         }
@@ -131,8 +144,9 @@ fn clauses<'a>(words: &[&'a str]) -> Result<Vec<Clause<'a>>, Fault<'a>> {
             return Err((keyword, Error::about(keyword, "comes twice")));
         }
         clauses.push(Clause { field, keyword, value });
+        words = &words[2..];
     }
-    Ok(clauses)
+    Ok((clauses, answers))
 }
 
 fn packet<'a>(words: &[&'a str]) -> Result<Packet, Fault<'a>> {
@@ -146,7 +160,7 @@ fn packet<'a>(words: &[&'a str]) -> Result<Packet, Fault<'a>> {
         (IpAddr::V6(from), IpAddr::V6(to)) => (Family::V6, from.to_bits(), to.to_bits()),
         _ => return Err((destination, Error::new("one address is IPv4 and the other IPv6"))),
     };
-    let clauses = clauses(rest)?;
+    let (clauses, answers) = clauses(rest)?;
     let is_later =
         |clause: &Clause| clause.field == Field::FirstFragment && clause.value.eq_ignore_ascii_case("later");
     let class = Class { family, later_fragment: clauses.iter().any(is_later) };
@@ -160,7 +174,7 @@ fn packet<'a>(words: &[&'a str]) -> Result<Packet, Fault<'a>> {
         Field::Destination => to,
         _ => Packet::usual(field, family),
     };
-    let mut packet = Packet::new(class, value, None);
+    let mut packet = Packet { answers, ..Packet::new(class, value, None) };
 
     let lacks = |word: &'a str, what: &str| {
         let (kind, family) =
@@ -309,6 +323,7 @@ impl fmt::Display for Packet {
             Field::FirstFragment if self.class.later_fragment => true,
             _ => self.has(field) && self.get(field) != Self::usual(field, self.class.family),
         };
-        self.write(is_shown, f)
+        self.write(is_shown, f)?;
+        self.answers.iter().try_for_each(|answer| write!(f, " {answer}"))
     }
 }

@@ -8,12 +8,13 @@ use inplay_common::key::Key;
 use inplay_common::packet::{self as wire, Transport, tcp};
 use inplay_config::policy::Interface;
 
-use crate::lower::Interfaces;
+use super::Answer;
+use crate::lower::{Interfaces, Lowered, NO, Questions, YES};
 
 /// A value for each of [`Field::ALL`].
 pub(super) type Fields = [u128; Field::ALL.len()];
 
-/// A packet with its interface and state. It parses from, and displays as, the text that `resolve` takes.
+/// A packet with its interface, state and answers. It parses from, and displays as, the text that `resolve` takes.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packet {
     pub(super) class: Class,
@@ -21,6 +22,8 @@ pub struct Packet {
     pub(super) values: Fields,
     /// `None` is an interface that no policy mentions.
     pub(super) interface: Option<Arc<str>>,
+    /// To the other questions the answer is no.
+    pub(super) answers: Vec<Answer>,
 }
 
 impl Packet {
@@ -31,13 +34,23 @@ impl Packet {
         Self::new(class, |field| values[field as usize], interface)
     }
 
+    /// The packet with the answers that `values`, one for each field, give to `questions`.
+    #[must_use]
+    pub fn answering(self, values: &[u128], questions: &Questions) -> Self {
+        Self { answers: Answer::all_in(values, questions), ..self }
+    }
+
+    pub fn answers(&self) -> &[Answer] {
+        &self.answers
+    }
+
     /// A packet that the frame parser has read, in state `new`.
     pub fn from_wire(packet: &wire::Packet, interface: Option<Arc<str>>) -> Self {
         Self::new(packet.class(), |field| packet.field(field), interface)
     }
 
     pub(super) fn new(class: Class, value: impl Fn(Field) -> u128, interface: Option<Arc<str>>) -> Self {
-        let mut packet = Self { class, values: Field::ALL.map(value), interface };
+        let mut packet = Self { class, values: Field::ALL.map(value), interface, answers: Vec::new() };
         for field in Field::ALL {
             let is_unknown = field == Field::State && packet.get(field) == State::Unknown as u128;
             if field == Field::Interface || is_unknown || !packet.has(field) {
@@ -69,6 +82,13 @@ impl Packet {
         let mut values = self.values;
         values[Field::Interface as usize] = interfaces.id(self.interface.as_deref().unwrap_or("")).0.into();
         values
+    }
+
+    /// Its value in each field of `lowered`, with the questions.
+    pub fn values(&self, lowered: &Lowered) -> Vec<u128> {
+        let is_yes = |question| self.answers.iter().any(|answer| answer.is_to(question, &lowered.questions));
+        let answers = lowered.questions.iter().map(|(_, question)| if is_yes(question) { YES } else { NO });
+        self.fields(&lowered.interfaces).into_iter().chain(answers).collect()
     }
 
     pub fn key(&self, interfaces: &Interfaces) -> Key {

@@ -12,8 +12,9 @@ use inplay_config::text;
 use inplay_diagram::{Interval, Predicate, Set};
 use rustc_hash::FxHashMap;
 
+use super::answers;
 use super::value::{addresses, named_icmp_type, range, states};
-use crate::lower::{Interfaces, field_id};
+use crate::lower::{Interfaces, Questions, field_id};
 
 /// A set of more intervals than this is written once, however many regions have it.
 const LONG: usize = 128;
@@ -34,16 +35,17 @@ pub(crate) struct Words {
     imply_family: bool,
 }
 
-/// Puts the regions of policies that share `interfaces` into words.
+/// Puts the regions of policies that share `interfaces` and `questions` into words.
 pub(crate) struct Writer<'a> {
     interfaces: &'a Interfaces,
+    questions: &'a Questions,
     /// By the address of a long set, which the copy beside its words keeps from being used again.
     long: FxHashMap<(Field, *const Interval), (Set, Words)>,
 }
 
 impl<'a> Writer<'a> {
-    pub(crate) fn new(interfaces: &'a Interfaces) -> Self {
-        Self { interfaces, long: FxHashMap::default() }
+    pub(crate) fn new(interfaces: &'a Interfaces, questions: &'a Questions) -> Self {
+        Self { interfaces, questions, long: FxHashMap::default() }
     }
 
     pub(crate) fn words(&mut self, region: &Predicate, class: Class, rules: &[Quotable]) -> Words {
@@ -67,6 +69,9 @@ impl<'a> Writer<'a> {
         }
         let later = class.later_fragment.then(|| Clause::Fragment(Value::of([Fragment::Later])));
         words.clauses.extend(later.map(|clause| clause.to_string().into()));
+        for (field, question) in self.questions.iter() {
+            words.clauses.extend(region.get(field).map(|set| answers::clause(question, set).into()));
+        }
         words
     }
 

@@ -3,11 +3,11 @@
 //! The table keeps none of this: it follows exactly from the lowered policy, in one pass over the rules.
 
 use inplay_common::decision::Decision;
-use inplay_common::field::Field;
+use inplay_diagram::FieldId;
 use rustc_hash::FxHashSet;
 
 use super::Packet;
-use crate::lower::{Lowered, RuleId, field_id};
+use crate::lower::{Lowered, RuleId};
 
 /// How a packet was resolved. Rules are in the order of matching, each once, and without the default.
 #[derive(Debug)]
@@ -15,6 +15,8 @@ pub struct Trace {
     /// From the compiled table, by the kernel's own walk.
     pub decision: Decision,
     pub steps: u32,
+    /// The questions that the lookup asked, in that order.
+    pub asked: Vec<FieldId>,
     pub winner: RuleId,
     /// The packet's class, then each field that a rule still in play examines.
     pub stages: Vec<Stage>,
@@ -25,14 +27,20 @@ pub struct Trace {
 #[derive(Debug)]
 pub struct Stage {
     /// `None` for the first stage, where only the family and being a later fragment are known.
-    pub field: Option<Field>,
+    pub field: Option<FieldId>,
     pub in_play: Vec<RuleId>,
 }
 
 impl Trace {
-    /// `decision` and `steps` are those of the lookup.
-    pub(crate) fn new(lowered: &Lowered, packet: &Packet, decision: Decision, steps: u32) -> Self {
-        let values = packet.fields(&lowered.interfaces);
+    /// `decision`, `steps` and `asked` are those of the lookup.
+    pub(crate) fn new(
+        lowered: &Lowered,
+        packet: &Packet,
+        decision: Decision,
+        steps: u32,
+        asked: Vec<FieldId>,
+    ) -> Self {
+        let values = packet.values(lowered);
         let mut rules: Vec<_> = lowered.class(packet.class()).rules.iter().collect();
         let written = |rules: &[&inplay_diagram::Rule<Decision>]| {
             // Under best match, a rule has a rank for each width among its items.
@@ -45,12 +53,12 @@ impl Trace {
         };
 
         let mut stages = vec![Stage { field: None, in_play: written(&rules) }];
-        for field in Field::ALL {
+        for field in (0..values.len()).map(FieldId) {
             let mut is_examined = false;
             rules.retain(|rule| {
-                let set = rule.predicate.get(field_id(field));
+                let set = rule.predicate.get(field);
                 is_examined |= set.is_some();
-                set.is_none_or(|set| set.contains(values[field as usize]))
+                set.is_none_or(|set| set.contains(values[field.0]))
             });
             if is_examined {
                 stages.push(Stage { field: Some(field), in_play: written(&rules) });
@@ -60,6 +68,6 @@ impl Trace {
         let winner = lowered.rule(decision);
         let mut overridden = written(&rules);
         overridden.retain(|rule| *rule != winner);
-        Self { decision, steps, winner, stages, overridden }
+        Self { decision, steps, asked, winner, stages, overridden }
     }
 }

@@ -80,6 +80,9 @@ impl Generation {
             return Err(Error::NoFlowTable);
         }
         let policy = &compiled.policy;
+        if !policy.live_sets.is_empty() {
+            return Err(Error::Object("it has no live sets".into()));
+        }
         let ranks = compiled.lowered.ranks.len() as u32;
         let rejects =
             policy.default == Action::Reject || policy.rules.iter().any(|rule| rule.action == Action::Reject);

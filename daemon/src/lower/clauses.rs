@@ -1,30 +1,63 @@
 //! What clauses mean for one class of packets, as a predicate over integer fields.
 
+use std::sync::Arc;
+
 use inplay_common::field::{Class, Family, Field, NO_MAC, State};
 use inplay_common::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
-use inplay_config::policy::{self, Addresses, Clause, Fragment, Range, Value};
+use inplay_config::policy::{self, Addresses, Clause, Fragment, Live, Range, Value};
 use inplay_diagram::{Domain, FieldId, Interval, Predicate, Set};
 use rustc_hash::FxHashMap;
 
-use super::Interfaces;
+use super::questions::answer;
+use super::{Interfaces, NO, Question, Questions, YES};
 
 /// The position of `field` in every lowered policy.
 pub const fn field_id(field: Field) -> FieldId {
     FieldId(field as usize)
 }
 
+/// One of the ways in which a packet can match some clauses. A predicate says only "and", so a join has a way for
+/// each live set that may hold the address, given here by its position, and one for its fixed addresses.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Way {
+    from: Option<u8>,
+    to: Option<u8>,
+}
+
+impl Way {
+    /// Those that ask nothing come first.
+    pub(super) fn all(clauses: &[Clause]) -> impl Iterator<Item = Self> + use<> {
+        let (mut from, mut to) = (None, None);
+        for clause in clauses {
+            match clause {
+                Clause::FromLive(live) => from = Some(&**live),
+                Clause::ToLive(live) => to = Some(&**live),
+                _ => {}
+            }
+        }
+        let choices = |live: Option<&Live>| {
+            let join = live.filter(|live| !live.fixed.negated);
+            let fixed = join.is_none_or(|join| !join.fixed.items.is_empty()).then_some(None);
+            fixed.into_iter().chain((0..join.map_or(0, |join| join.sets.len() as u8)).map(Some))
+        };
+        let to = choices(to);
+        choices(from).flat_map(move |from| to.clone().map(move |to| Self { from, to }))
+    }
+}
+
 /// Translates clauses for one class. A named set is translated once, however many rules use it.
 pub(super) struct Translator<'a> {
     class: Class,
     interfaces: &'a Interfaces,
+    questions: &'a Questions,
     with_ports: Set,
     named: FxHashMap<(Field, *const (), bool), Set>,
 }
 
 impl<'a> Translator<'a> {
-    pub(super) fn new(class: Class, interfaces: &'a Interfaces) -> Self {
+    pub(super) fn new(class: Class, interfaces: &'a Interfaces, questions: &'a Questions) -> Self {
         let with_ports = [TCP, UDP, SCTP].into_iter().map(protocol).collect();
-        Self { class, interfaces, with_ports, named: FxHashMap::default() }
+        Self { class, interfaces, questions, with_ports, named: FxHashMap::default() }
     }
 
     pub(super) fn domain(&self, field: Field) -> Domain {
@@ -45,22 +78,23 @@ impl<'a> Translator<'a> {
             }
     }
 
-    /// The packets of the class that `clauses` match, ignoring those that it [lacks](Self::lacks).
-    /// `None` if there are none.
+    /// The packets of the class that `clauses` match in one `way`, ignoring those that it [lacks](Self::lacks),
+    /// and `over`, whose question depends on whose clause it is. `None` if there are none.
     pub(super) fn predicate<'c>(
         &mut self,
         clauses: impl IntoIterator<Item = &'c Clause>,
+        way: Way,
     ) -> Option<Predicate> {
         let mut predicate = Predicate::default();
         for clause in clauses {
             if !self.lacks(clause) {
-                predicate = self.narrow(predicate, clause)?;
+                predicate = self.narrow(predicate, clause, way)?;
             }
         }
         Some(predicate)
     }
 
-    fn narrow(&mut self, predicate: Predicate, clause: &Clause) -> Option<Predicate> {
+    fn narrow(&mut self, predicate: Predicate, clause: &Clause, way: Way) -> Option<Predicate> {
         let family = self.class.family;
         let predicate = match self.implied_protocols(clause) {
             Some(protocols) => predicate.and(field_id(Field::Protocol), protocols)?,
@@ -107,7 +141,35 @@ impl<'a> Translator<'a> {
                 let matching = states(value).chain(unknown);
                 (Field::State, matching.map(|state| Interval::point(state as u128)).collect())
             }
+            Clause::FromLive(live) => {
+                return self.live(predicate, (Field::Source, Question::From), live, way.from);
+            }
+            Clause::ToLive(live) => {
+                return self.live(predicate, (Field::Destination, Question::To), live, way.to);
+            }
+            Clause::Over(_) => return Some(predicate),
         };
+        self.limited(predicate, field, set)
+    }
+
+    fn live(
+        &mut self,
+        predicate: Predicate,
+        (field, question): (Field, fn(Arc<str>) -> Question),
+        Live { fixed, sets }: &Live,
+        chosen: Option<u8>,
+    ) -> Option<Predicate> {
+        let (family, questions) = (self.class.family, self.questions);
+        let asking = |set: &Arc<str>| questions.field(&question(set.clone()));
+        if let Some(at) = chosen {
+            return predicate.and(asking(&sets[usize::from(at)]), answer(YES));
+        }
+        let (_, set) = self.set(field, fixed, |item| addresses(item, family));
+        let predicate = self.limited(predicate, field, set)?;
+        sets.iter().filter(|_| fixed.negated).try_fold(predicate, |all, set| all.and(asking(set), answer(NO)))
+    }
+
+    fn limited(&self, predicate: Predicate, field: Field, set: Set) -> Option<Predicate> {
         if set.covers(self.domain(field).all()) {
             Some(predicate)
         } else {

@@ -1,7 +1,9 @@
 //! Turns a written policy into one first-match policy over integer fields for each class of packets.
 
 mod clauses;
+mod floors;
 mod interfaces;
+mod questions;
 
 use inplay_common::decision::{Action, Decision, Rank};
 use inplay_common::field::{Class, Family, Field};
@@ -10,8 +12,11 @@ use inplay_diagram::{self as diagram, Predicate, Set};
 use rayon::prelude::*;
 
 pub use clauses::field_id;
-use clauses::{Translator, addresses};
+use clauses::{Translator, Way, addresses};
+pub use floors::Asker;
 pub use interfaces::{InterfaceId, Interfaces};
+use questions::answer;
+pub use questions::{NO, Question, Questions, YES};
 
 /// What a rank stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -21,19 +26,21 @@ pub enum RuleId {
     Default,
 }
 
-/// A policy over integer fields. Each class has all of [`Field::ALL`], in that order.
+/// A policy over integer fields. Each class has all of [`Field::ALL`], in that order, and then the questions.
 #[derive(Debug)]
 pub struct Lowered {
     /// By [`Class::index`]. Decisions ascend with the rules; a next hop counts as `accept` in them.
     pub classes: Vec<diagram::Policy<Decision>>,
     pub interfaces: Interfaces,
+    pub questions: Questions,
     /// By rank; the default is last.
     pub ranks: Vec<RuleId>,
 }
 
-/// A rule, or under best match those items of it that are equally narrow.
+/// A rule, or under best match those items of it that are equally narrow, in one of the ways that it can match.
 struct Ranked {
     rule: usize,
+    way: Way,
     /// By family: the values that the best-match field is limited to.
     only: Option<(Field, [Set; 2])>,
 }
@@ -45,15 +52,50 @@ impl Lowered {
 
     /// `interfaces` must number every name that `policy` mentions.
     pub fn with_interfaces(policy: &Policy, interfaces: Interfaces) -> Self {
+        Self::numbered(policy, interfaces, Questions::of(policy))
+    }
+
+    /// Two policies over the same fields.
+    pub fn both(policies: [&Policy; 2]) -> [Self; 2] {
+        let (interfaces, [old, new]) = (Interfaces::of(policies), Questions::of_both(policies));
+        [Self::numbered(policies[0], interfaces.clone(), old), Self::numbered(policies[1], interfaces, new)]
+    }
+
+    fn numbered(policy: &Policy, interfaces: Interfaces, questions: Questions) -> Self {
         let ranked = match policy.order {
-            Order::FirstMatch => (0..policy.rules.len()).map(|rule| Ranked { rule, only: None }).collect(),
+            Order::FirstMatch => {
+                (0..policy.rules.len()).flat_map(|rule| in_each_way(policy, rule, None)).collect()
+            }
             Order::BestMatchFrom => by_best_match(policy, Field::Source),
             Order::BestMatchTo => by_best_match(policy, Field::Destination),
         };
-        let classes =
-            Class::ALL.par_iter().map(|class| lower(policy, &ranked, *class, &interfaces)).collect();
+        let classes = Class::ALL
+            .par_iter()
+            .map(|class| lower(policy, &ranked, *class, &interfaces, &questions))
+            .collect();
         let ranks = ranked.iter().map(|ranked| RuleId::Rule(ranked.rule)).chain([RuleId::Default]).collect();
-        Self { classes, interfaces, ranks }
+        Self { classes, interfaces, questions, ranks }
+    }
+
+    /// The rules that ask, by [`Class::index`].
+    pub fn askers(&self) -> Vec<Vec<Asker>> {
+        self.classes.par_iter().map(floors::askers).collect()
+    }
+
+    /// The policy as its tables have it, with a [floor](floors) in place of the questions. `None` if it is the same.
+    pub fn floored(&self, askers: &[Vec<Asker>]) -> Option<Self> {
+        let top = askers.iter().flatten().map(|asker| asker.level + 1).max().unwrap_or(0);
+        (!self.questions.is_empty()).then(|| Self {
+            classes: self
+                .classes
+                .iter()
+                .zip(askers)
+                .map(|(class, own)| floors::floored(class, own, top))
+                .collect(),
+            interfaces: self.interfaces.clone(),
+            questions: Questions::default(),
+            ranks: self.ranks.clone(),
+        })
     }
 
     pub fn class(&self, class: Class) -> &diagram::Policy<Decision> {
@@ -65,22 +107,30 @@ impl Lowered {
     }
 
     pub(crate) fn regions(&self) -> Regions<'_> {
-        Regions(Class::ALL.map(|class| Translator::new(class, &self.interfaces)))
+        let translators = Class::ALL.map(|class| Translator::new(class, &self.interfaces, &self.questions));
+        Regions { translators, questions: &self.questions }
     }
 }
 
 /// Lowers clauses that are no rule's. A list is translated once, however many of them name it.
-pub(crate) struct Regions<'a>([Translator<'a>; Class::ALL.len()]);
+pub(crate) struct Regions<'a> {
+    translators: [Translator<'a>; Class::ALL.len()],
+    questions: &'a Questions,
+}
 
 impl<'a> Regions<'a> {
     /// The packets of `class` that `clauses` match, as a `drop` rule would: a clause on something that
-    /// later fragments lack matches none of them.
-    pub(crate) fn matching(&mut self, clauses: &'a [Clause], class: Class) -> Option<Predicate> {
-        let translator = &mut self.0[class.index()];
-        if clauses.iter().any(|clause| translator.lacks(clause)) {
-            return None;
+    /// later fragments lack matches none of them. `over` speaks of all rules with its rate.
+    pub(crate) fn matching(&mut self, clauses: &'a [Clause], class: Class) -> Vec<Predicate> {
+        let translator = &mut self.translators[class.index()];
+        let rate = clauses.iter().find_map(|it| if let Clause::Over(rate) = it { Some(*rate) } else { None });
+        let rates: Vec<_> = rate.iter().flat_map(|rate| self.questions.over(*rate)).collect();
+        if clauses.iter().any(|clause| translator.lacks(clause)) || rate.is_some() && rates.is_empty() {
+            return Vec::new();
         }
-        translator.predicate(clauses)
+        let beyond =
+            |region| rates.iter().try_fold(region, |all: Predicate, (field, _)| all.and(*field, answer(YES)));
+        Way::all(clauses).filter_map(|way| beyond(translator.predicate(clauses, way)?)).collect()
     }
 }
 
@@ -89,9 +139,11 @@ fn lower(
     ranked: &[Ranked],
     class: Class,
     interfaces: &Interfaces,
+    questions: &Questions,
 ) -> diagram::Policy<Decision> {
-    let mut translator = Translator::new(class, interfaces);
-    let fields = Field::ALL.iter().map(|field| translator.domain(*field)).collect();
+    let mut translator = Translator::new(class, interfaces, questions);
+    let answers = questions.iter().map(|(_, question)| question.domain());
+    let fields = Field::ALL.iter().map(|field| translator.domain(*field)).chain(answers).collect();
     let lower_rule = |(rank, ranked): (usize, &Ranked)| {
         let rule = &policy.rules[ranked.rule];
         let decision = Decision::new(Rank(rank as u32), action(&rule.action));
@@ -103,19 +155,32 @@ fn lower(
             return None;
         };
         let predicate = match &ranked.only {
-            None => translator.predicate(&rule.clauses)?,
+            None => translator.predicate(&rule.clauses, ranked.way)?,
             Some((field, sets)) => translator
-                .predicate(rule.clauses.iter().filter(|clause| address_items(clause, *field).is_none()))?
+                .predicate(
+                    rule.clauses.iter().filter(|clause| address_items(clause, *field).is_none()),
+                    ranked.way,
+                )?
                 .and(field_id(*field), sets[class.family as usize].clone())?,
+        };
+        // A fragment that the rule may not be about must not use up its allowance.
+        let predicate = match questions.over_of(ranked.rule).filter(|_| !decision.is_lenient()) {
+            Some(over) => predicate.and(over, answer(YES))?,
+            None => predicate,
         };
         Some(diagram::Rule { predicate, decision })
     };
     let rules = ranked.iter().enumerate().filter_map(lower_rule).collect();
-    diagram::Policy {
-        fields,
-        rules,
-        default: Decision::new(Rank(ranked.len() as u32), action(&policy.default)),
-    }
+    let default = Decision::new(Rank(ranked.len() as u32), action(&policy.default));
+    diagram::Policy { fields, rules, default: if policy.default_log { default.with_log() } else { default } }
+}
+
+fn in_each_way(
+    policy: &Policy,
+    rule: usize,
+    only: Option<(Field, [Set; 2])>,
+) -> impl Iterator<Item = Ranked> {
+    Way::all(&policy.rules[rule].clauses).map(move |way| Ranked { rule, way, only: only.clone() })
 }
 
 fn action(action: &policy::Action) -> Action {
@@ -130,8 +195,11 @@ fn with_modifiers(mut decision: Decision, rule: &policy::Rule) -> Decision {
     if rule.log {
         decision = decision.with_log();
     }
-    if rule.limit.is_some() {
+    if rule.limit_rate().is_some() {
         decision = decision.with_limit();
+    }
+    if rule.add.is_some() {
+        decision = decision.with_addition();
     }
     decision
 }
@@ -159,9 +227,9 @@ fn by_best_match(policy: &Policy, field: Field) -> Vec<Ranked> {
     items.sort_unstable();
     let equally_narrow = items.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1));
     equally_narrow
-        .map(|items| {
+        .flat_map(|items| {
             let set = |family| items.iter().filter(|item| item.2 == family).map(|item| item.3).collect();
-            Ranked { rule: items[0].1, only: Some((field, [set(Family::V4), set(Family::V6)])) }
+            in_each_way(policy, items[0].1, Some((field, [set(Family::V4), set(Family::V6)])))
         })
         .collect()
 }

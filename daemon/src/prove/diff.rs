@@ -17,7 +17,7 @@ use super::Progress;
 use super::statement::{SHOWN_CHARS, Statement, Statements, counted, origin, write_some};
 use super::subject::{Limits, Meanings, Space, WHOLE, classes, mention_fragments};
 use crate::explain::{Quotable, Words, Writer};
-use crate::lower::{Interfaces, Lowered};
+use crate::lower::Lowered;
 
 #[derive(Clone, Copy, Debug)]
 pub struct DiffOptions {
@@ -44,6 +44,9 @@ struct Change {
     old: Verdict,
     new: Verdict,
     packet: String,
+    /// The same packet for the new policy, if that has other words for its answers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    packet_in_new: Option<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -67,9 +70,8 @@ pub fn diff(
     effort: &Effort,
 ) -> Result<Diff, Exhausted> {
     let policies = [old, new];
-    let interfaces = Interfaces::of(policies);
-    let lowered = policies.map(|policy| Lowered::with_interfaces(policy, interfaces.clone()));
-    let space = Space::new(&interfaces);
+    let lowered = Lowered::both(policies);
+    let space = Space::new(&lowered[0]);
     let mut meanings = Meanings::new(Limits::ByValue);
     let classes = classes(policies);
     let views = [0, 1].map(|side| space.views(policies[side], &lowered[side], classes, &mut meanings));
@@ -127,7 +129,7 @@ impl Sides<'_> {
     /// Puts changes into words, and joins those that read the same in both families.
     fn describe(&self, found: Vec<(Class, analysis::Change)>) -> Vec<Change> {
         let mut joined: Vec<(Class, Option<Family>, Words, analysis::Change)> = Vec::new();
-        let mut writer = Writer::new(&self.lowered[0].interfaces);
+        let mut writer = Writer::new(&self.lowered[0].interfaces, &self.lowered[0].questions);
         let mut in_ipv4 = FxHashMap::default();
         for (class, change) in found {
             let words = writer.words(&change.region, class, &self.winners(class, &change));
@@ -151,11 +153,15 @@ impl Sides<'_> {
             let shows = |packet: &[u128]| {
                 change.region.matches(packet) && winners(packet) == [change.old, change.new]
             };
+            let packet = self.space.ordinary(class, change.packet.clone(), shows);
+            let [packet, in_new] =
+                self.lowered.each_ref().map(|it| self.space.text(class, &packet, &it.questions));
             Change {
                 region: words.clauses(only),
                 old: self.verdict(Side::Old, change.old, &change.except),
                 new: self.verdict(Side::New, change.new, &change.except),
-                packet: self.space.example(class, change.packet.clone(), shows),
+                packet_in_new: (in_new != packet).then_some(in_new),
+                packet,
             }
         };
         joined.into_iter().map(describe).collect()
@@ -226,6 +232,11 @@ impl Display for Change {
                 writeln!(f)?;
             }
         }
-        writeln!(f, "  old: {}\n  new: {}\n  packet: {}", self.old.statement, self.new.statement, self.packet)
+        writeln!(
+            f,
+            "  old: {}\n  new: {}\n  packet: {}",
+            self.old.statement, self.new.statement, self.packet
+        )?;
+        self.packet_in_new.iter().try_for_each(|packet| writeln!(f, "  in new: {packet}"))
     }
 }

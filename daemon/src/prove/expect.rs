@@ -5,6 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use inplay_common::field::Class;
 use inplay_config::policy::{Action, Expectation, Origin, Policy};
 use inplay_config::text;
+use inplay_diagram::Predicate;
 use inplay_diagram::analysis::{Effort, Exhausted, View};
 use miette::Diagnostic;
 use serde::Serialize;
@@ -69,7 +70,7 @@ impl Display for Broken {
 /// Succeeds only if every packet of every expectation gets the expected action.
 pub fn expectations(policy: &Policy, lowered: &Lowered) -> Result<(), ExpectationError> {
     let Some(classes) = policy.expectations.iter().map(classes).max() else { return Ok(()) };
-    let space = Space::new(&lowered.interfaces);
+    let space = Space::new(lowered);
     let mut meanings = Meanings::new(Limits::ByValue);
     let views = space.views(policy, lowered, classes, &mut meanings);
     let effort = Effort::steps(STEPS + STEPS_PER_RULE * policy.rules.len() as u64);
@@ -93,6 +94,16 @@ pub(super) fn classes(expectation: &Expectation) -> usize {
     if mention_fragments(&expectation.clauses) { Class::ALL.len() } else { WHOLE }
 }
 
+/// The packets that an expectation is about.
+pub(super) fn regions<'a>(
+    expectation: &'a Expectation,
+    regions: &mut Regions<'a>,
+) -> Vec<(Class, Predicate)> {
+    let of =
+        |class| regions.matching(&expectation.clauses, class).into_iter().map(move |region| (class, region));
+    Class::ALL.into_iter().take(classes(expectation)).flat_map(of).collect()
+}
+
 struct Prover<'a> {
     policy: &'a Policy,
     regions: Regions<'a>,
@@ -105,8 +116,8 @@ struct Prover<'a> {
 impl<'a> Prover<'a> {
     fn refute(&mut self, expectation: &'a Expectation) -> Result<Option<Broken>, Exhausted> {
         let fails = |meaning| !satisfies(self.meanings.treatment(meaning), &expectation.action);
-        for (class, view) in Class::ALL.into_iter().zip(&self.views).take(classes(expectation)) {
-            let Some(region) = self.regions.matching(&expectation.clauses, class) else { continue };
+        for (class, region) in regions(expectation, &mut self.regions) {
+            let view = &self.views[class.index()];
             let Some(packet) = view.find(&region, fails, &self.effort)? else { continue };
             let winner = view.winner(&packet, None);
             let shows = |packet: &[u128]| region.matches(packet) && view.winner(packet, None) == winner;

@@ -59,7 +59,7 @@ pub fn lint(
     effort: &Effort,
 ) -> Result<Lint, Exhausted> {
     let lowered = Lowered::new(policy);
-    let space = Space::new(&lowered.interfaces);
+    let space = Space::new(&lowered);
     let mut meanings = Meanings::new(Limits::Separate);
     let views = space.views(policy, &lowered, classes([policy]), &mut meanings);
     let linter =

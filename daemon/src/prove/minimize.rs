@@ -41,7 +41,7 @@ pub enum NotVerified {
 pub fn minimize(document: &Document, progress: impl Fn(analysis::Progress), effort: &Effort) -> Minimized {
     let policy = &document.policy;
     let lowered = Lowered::new(policy);
-    let space = Space::new(&lowered.interfaces);
+    let space = Space::new(&lowered);
     let views = space.views(policy, &lowered, classes([policy]), &mut Meanings::new(Limits::Separate));
     let best = analysis::minimize(&views, policy.rules.len(), progress, effort);
     let removed = (0..policy.rules.len()).filter(|at| !best.kept[*at]);

@@ -10,7 +10,7 @@ use inplay_config::policy::Interface;
 use inplay_diagram::{Interval, Predicate, Set};
 
 use crate::explain;
-use crate::lower::{Interfaces, field_id};
+use crate::lower::{Interfaces, NO, field_id};
 
 const FRAGMENT_HEADER_LEN: u32 = 8;
 const LONGEST_INTERFACE_NAME: usize = 15;
@@ -131,8 +131,14 @@ fn nameable(interfaces: &Interfaces) -> Set {
 }
 
 /// Moves each field of `packet` to a value that looks like everyday traffic, where it still `shows` its point.
-/// A search finds corners, such as port 0 of 0.0.0.0.
+/// A search finds corners, such as port 0 of 0.0.0.0. An answer stays only if the point needs it.
 pub(super) fn make_ordinary(packet: &mut [u128], family: Family, shows: impl Fn(&[u128]) -> bool) {
+    for question in Field::ALL.len()..packet.len() {
+        let found = std::mem::replace(&mut packet[question], NO);
+        if found != NO && !shows(packet) {
+            packet[question] = found;
+        }
+    }
     for field in Field::ALL {
         let at = field_id(field).0;
         let found = packet[at];

@@ -32,7 +32,7 @@ impl Statement {
             file: origin.file.to_string_lossy().into_owned(),
             line: origin.line,
             name: rule.and_then(|rule| rule.name.as_deref()).map(str::to_owned),
-            text: rule.map_or_else(|| format!("default {}", policy.default), ToString::to_string).into(),
+            text: rule.map_or_else(|| policy.default_statement(), ToString::to_string).into(),
         }
     }
 

@@ -5,14 +5,14 @@ use std::sync::OnceLock;
 
 use inplay_common::decision::Decision;
 use inplay_common::field::Class;
-use inplay_config::policy::{Action, Clause, Limit, Policy};
-use inplay_diagram::Predicate;
+use inplay_config::policy::{Action, Addition, Clause, Policy, Rate};
 use inplay_diagram::analysis::{Label, Meaning, Owner, Packet, View};
+use inplay_diagram::{FieldId, Predicate};
 use rustc_hash::FxHashMap;
 
 use super::packets;
 use crate::explain;
-use crate::lower::{Interfaces, Lowered, RuleId};
+use crate::lower::{Lowered, Questions, RuleId};
 
 /// How many of [`Class::ALL`], from the first, are whole packets and first fragments.
 pub(super) const WHOLE: usize = 2;
@@ -22,7 +22,11 @@ pub(super) const WHOLE: usize = 2;
 pub(super) struct Treatment<'a> {
     pub action: &'a Action,
     pub log: bool,
-    pub limit: Option<Limit>,
+    pub limit: Option<Rate>,
+    add: Option<&'a Addition>,
+    /// Its `over`. Which packets reach such a rule decides what it does with later ones, so no other rule means the
+    /// same. A packet that reaches it is won by it under some answer, and so counts though it usually goes on.
+    over: Option<(FieldId, Rate)>,
     /// The rule whose allowance the packets use up, where that counts.
     allowance: Option<Owner>,
 }
@@ -30,7 +34,9 @@ pub(super) struct Treatment<'a> {
 impl Display for Treatment<'_> {
     fn fmt(&self, f: &mut Formatter) -> fmt::Result {
         write!(f, "{}", self.action)?;
-        self.limit.iter().try_for_each(|limit| write!(f, " {limit}"))?;
+        self.over.iter().try_for_each(|(_, rate)| write!(f, " over {rate}"))?;
+        self.limit.iter().try_for_each(|rate| write!(f, " limit {rate}"))?;
+        self.add.iter().try_for_each(|addition| write!(f, " {addition}"))?;
         f.write_str(if self.log { " log" } else { "" })
     }
 }
@@ -60,15 +66,20 @@ impl<'a> Meanings<'a> {
         self.treatments[meaning.0 as usize]
     }
 
-    fn label(&mut self, policy: &'a Policy, rule: RuleId, decision: Decision) -> Label {
-        let mut treatment = Treatment { action: &policy.default, log: false, limit: None, allowance: None };
+    fn label(&mut self, policy: &'a Policy, lowered: &Lowered, decision: Decision) -> Label {
+        let (action, log) = (&policy.default, decision.logs());
+        let mut treatment = Treatment { action, log, limit: None, add: None, over: None, allowance: None };
         let mut owner = None;
-        if let RuleId::Rule(at) = rule {
-            let limit = policy.rules[at].limit.filter(|_| decision.is_limited());
+        if let RuleId::Rule(at) = lowered.rule(decision) {
+            let rule = &policy.rules[at];
             owner = Some(Owner(at));
-            let allowance = owner.filter(|_| limit.is_some() && self.limits == Limits::Separate);
-            treatment =
-                Treatment { action: &policy.rules[at].action, log: decision.logs(), limit, allowance };
+            treatment.action = &rule.action;
+            treatment.limit = rule.limit_rate().filter(|_| decision.is_limited());
+            treatment.add = rule.add.as_deref().filter(|_| decision.adds());
+            treatment.over =
+                lowered.questions.over_of(at).zip(rule.over()).filter(|_| !decision.is_lenient());
+            treatment.allowance =
+                owner.filter(|_| treatment.limit.is_some() && self.limits == Limits::Separate);
         }
         let meaning = *self.numbers.entry(treatment).or_insert_with(|| {
             self.treatments.push(treatment);
@@ -80,17 +91,18 @@ impl<'a> Meanings<'a> {
 
 /// The real packets of each class.
 pub(super) struct Space<'a> {
-    interfaces: &'a Interfaces,
+    lowered: &'a Lowered,
     real: [OnceLock<Vec<Predicate>>; Class::ALL.len()],
 }
 
 impl<'a> Space<'a> {
-    pub(super) fn new(interfaces: &'a Interfaces) -> Self {
-        Self { interfaces, real: Default::default() }
+    /// For `lowered`, and any policy over the same fields.
+    pub(super) fn new(lowered: &'a Lowered) -> Self {
+        Self { lowered, real: Default::default() }
     }
 
     fn real(&self, class: Class) -> &[Predicate] {
-        self.real[class.index()].get_or_init(|| packets::real(class, self.interfaces))
+        self.real[class.index()].get_or_init(|| packets::real(class, &self.lowered.interfaces))
     }
 
     /// A view for each of the first `classes` of [`Class::ALL`]. Owners are positions in [`Policy::rules`].
@@ -102,32 +114,44 @@ impl<'a> Space<'a> {
         meanings: &mut Meanings<'p>,
     ) -> Vec<View<'s>> {
         let view = |class: &Class| {
-            let label = |decision: &Decision| meanings.label(policy, lowered.rule(*decision), *decision);
+            let label = |decision: &Decision| meanings.label(policy, lowered, *decision);
             View::new(lowered.class(*class), self.real(*class), label)
         };
         Class::ALL[..classes].iter().map(view).collect()
     }
 
     /// `packet`, or a more ordinary one that also `shows` the finding, as `resolve` reads it.
-    pub(super) fn example(
+    pub(super) fn example(&self, class: Class, packet: Packet, shows: impl Fn(&[u128]) -> bool) -> String {
+        self.text(class, &self.ordinary(class, packet, shows), &self.lowered.questions)
+    }
+
+    pub(super) fn ordinary(
         &self,
         class: Class,
         mut packet: Packet,
         shows: impl Fn(&[u128]) -> bool,
-    ) -> String {
+    ) -> Packet {
         let is_real = |packet: &[u128]| self.real(class).iter().any(|real| real.matches(packet));
         packets::make_ordinary(&mut packet, class.family, |packet| is_real(packet) && shows(packet));
-        explain::Packet::from_fields(class, &packet, self.interfaces).to_string()
+        packet
+    }
+
+    /// `packet` as `resolve` reads it for the policy that has `questions`.
+    pub(super) fn text(&self, class: Class, packet: &[u128], questions: &Questions) -> String {
+        explain::Packet::from_fields(class, packet, &self.lowered.interfaces)
+            .answering(packet, questions)
+            .to_string()
     }
 }
 
 /// How many of [`Class::ALL`] have to be searched. If no rule can tell a later fragment from a whole packet,
 /// as in a routing table, the whole packets answer for both.
 pub(super) fn classes<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> usize {
-    use Clause::{Dscp, Family, From, In, Mac, To, Ttl, Vlan};
+    use Clause::{Dscp, Family, From, FromLive, In, Mac, Over, To, ToLive, Ttl, Vlan};
     let mut clauses = policies.into_iter().flat_map(|policy| &policy.rules).flat_map(|rule| &rule.clauses);
     let is_blind = |clause| {
         matches!(clause, &(In(_) | Vlan(_) | Mac(_) | Family(_) | From(_) | To(_) | Ttl(_) | Dscp(_)))
+            || matches!(clause, &(FromLive(_) | ToLive(_) | Over(_)))
     };
     if clauses.all(is_blind) { WHOLE } else { Class::ALL.len() }
 }

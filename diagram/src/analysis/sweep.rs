@@ -17,7 +17,7 @@ use crate::{FieldId, Predicate, Set};
 const REMEMBERED: usize = 8;
 
 /// One bit for each field.
-pub type Fields = u64;
+pub type Fields = u128;
 
 /// A rule that meets the region.
 #[derive(Clone, Copy)]
@@ -122,7 +122,7 @@ impl Sweep<'_> {
 
     /// The field that most blockers examine, counting those most that have few fields left.
     fn next_field(&self, in_play: &[usize], free: Fields) -> FieldId {
-        let mut scores = [0u64; Fields::BITS as usize];
+        let mut scores: SmallVec<[u64; 32]> = smallvec![0; self.region.len()];
         for at in in_play {
             let mut open = self.blockers[*at].partial & free;
             let weight = 1 << 24u32.saturating_sub(3 * open.count_ones());

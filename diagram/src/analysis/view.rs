@@ -96,9 +96,9 @@ impl<'a> View<'a> {
     /// Only packets that match one of `real` count, and witnesses come from the earliest that has one.
     ///
     /// # Panics
-    /// If the policy has more than 64 fields, or `label` gives a rule no owner.
+    /// If the policy has more than 128 fields, or `label` gives a rule no owner.
     pub fn new<D>(policy: &'a Policy<D>, real: &'a [Predicate], mut label: impl FnMut(&D) -> Label) -> Self {
-        assert!(policy.fields.len() <= Fields::BITS as usize, "the analyses take at most 64 fields");
+        assert!(policy.fields.len() <= Fields::BITS as usize, "the analyses take at most 128 fields");
         let entries = policy.rules.iter().map(|rule| {
             let Label { owner, meaning } = label(&rule.decision);
             Entry { predicate: &rule.predicate, owner: owner.expect("a rule has an owner"), meaning }

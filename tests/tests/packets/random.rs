@@ -31,7 +31,7 @@ pub fn policy(rng: &mut Rng, rules: usize, kinds: &[usize]) -> Policy {
         if contradiction(&clauses).is_none() {
             let action = pick(rng, &[Action::Accept, Action::Drop]);
             let origin = policy.default_origin.clone();
-            policy.rules.push(Rule { action, clauses, name: None, log: false, limit: None, origin });
+            policy.rules.push(Rule::new(action, clauses, origin));
         }
     }
     policy
@@ -229,7 +229,9 @@ fn approach(rng: &mut Rng, clause: &Clause, packet: &mut Facts) {
         Clause::Ttl(value) => packet.ttl = edge_of(rng, value, 8),
         Clause::Dscp(value) => packet.dscp = edge_of(rng, value, 6),
         Clause::Length(value) => packet.length = edge_of(rng, value, 17).min(LONGEST),
-        Clause::In(_) | Clause::Family(_) | Clause::Fragment(_) | Clause::State(_) => {}
+        Clause::In(_) | Clause::Family(_) | Clause::Fragment(_) | Clause::State(_) | Clause::Over(_) => {}
+        Clause::FromLive(live) => packet.source = address_edge(rng, &live.fixed, packet.source),
+        Clause::ToLive(live) => packet.destination = address_edge(rng, &live.fixed, packet.destination),
     }
     // Mostly the protocol that the clause needs, and sometimes another with the same bytes in that place.
     if rng.u8(..4) != 0 {

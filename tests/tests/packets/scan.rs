@@ -100,6 +100,7 @@ fn holds(clause: &Clause, packet: &Facts) -> bool {
         Clause::Length(value) => among(value, packet.length),
         Clause::Fragment(value) => any(value, |item| *item == packet.fragment),
         Clause::State(value) => any(value, |item| *item == packet.state),
+        Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => unreachable!("no random policy asks"),
     }
 }
 

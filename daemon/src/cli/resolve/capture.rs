@@ -10,7 +10,7 @@ use inplay_common::frame::Unjudged;
 use inplay_config::{Error, text};
 use serde::Serialize;
 
-use super::{Args, Shown};
+use super::{Args, Shown, assumed, unasked};
 use crate::cli::outcome::{Failure, Outcome, print};
 use crate::compile::Compiled;
 use crate::explain::{Capture, CaptureError, Circumstances, Frame};
@@ -25,6 +25,12 @@ pub(super) fn resolve(args: &Args, path: &Path, circumstances: &Circumstances) -
     if compiled.fields.contains(Field::State) && !circumstances.has_state() {
         eprintln!("note: a capture does not record state, so each packet counts as `state new`");
     }
+    let (questions, given) = (&compiled.lowered.questions, circumstances.answers());
+    let assumed = assumed(&Vec::from_iter(questions.iter().map(|(field, _)| field)), given, questions);
+    if !assumed.is_empty() {
+        eprintln!("note: a capture does not record answers, so each packet counts as {}", assumed.join(", "));
+    }
+    unasked(given, questions).for_each(|note| eprintln!("note: {note}"));
 
     let mut damage = None;
     let frames = capture.map_while(|frame| frame.map_err(|error| damage = Some(error)).ok());
@@ -79,7 +85,7 @@ impl Judge<'_> {
             Ok(mut packet) => {
                 self.circumstances.apply(&mut packet);
                 let Compiled { policy, lowered, .. } = self.compiled;
-                let (decision, _) = self.compiled.lookup(packet.class(), &packet.key(&lowered.interfaces));
+                let (decision, ..) = self.compiled.decide(&packet);
                 let id = lowered.rule(decision);
                 let counted = self
                     .rules

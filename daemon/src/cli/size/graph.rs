@@ -14,6 +14,7 @@ use inplay_diagram::{FieldId, Interval};
 use rustc_hash::FxHashMap;
 
 use super::labels::Labels;
+use crate::lower::field_id;
 
 /// The most children drawn for one node, so that a wide root leaves room for what is below it.
 const FAN_OUT: usize = 12;
@@ -87,16 +88,15 @@ impl Picture<'_> {
             writeln!(out, "  n{at} [label={label}, style=\"rounded,filled\", fillcolor=\"{colour}\"]")?;
             return Ok(false);
         };
-        let field = Field::ALL[id.0];
         let Branches { children, is_cut } = self.branches(node, id);
-        let label = quoted([self.labels.field(field).into(), in_play], "\\n");
+        let label = quoted([self.labels.field(id), in_play], "\\n");
         writeln!(out, "  n{at} [label={label}{}]", if is_cut { ", style=dashed" } else { "" })?;
         // The edge with the most intervals is the hardest to read, and follows from the others.
         let other = children.iter().max_by_key(|(_, values)| values.len());
         let other = other.filter(|(_, values)| !is_cut && values.len() > 1 && self.is_fallback(values, id));
         for (child, values) in &children {
             let is_other = other.is_some_and(|other| other.0 == *child);
-            let label = if is_other { vec!["other".into()] } else { self.labels.values(field, values) };
+            let label = if is_other { vec!["other".into()] } else { self.labels.values(id, values) };
             writeln!(out, "  n{at} -> n{child} [label={}]", quoted(label, "\\n"))?;
         }
         Ok(is_cut)
@@ -116,8 +116,7 @@ impl Picture<'_> {
         if !self.spend(16 * node.in_play.iter().map(intervals).sum::<usize>()) {
             return Branches { is_cut: true, ..branches };
         }
-        let unknown =
-            (Field::ALL[field.0] == Field::State).then_some(Interval::point(State::Unknown as u128));
+        let unknown = (field == field_id(Field::State)).then_some(Interval::point(State::Unknown as u128));
         for (values, child) in self.tree.edges(node).filter(|(values, _)| Some(*values) != unknown) {
             let has_work = self.spend(1 + child.in_play.len());
             let has_room = branches.children.len() < FAN_OUT.max(self.max_nodes / 8);

@@ -4,9 +4,9 @@ use inplay_common::decision::Decision;
 use inplay_common::field::{Class, Family, Field};
 use inplay_config::policy::{Action, Policy};
 use inplay_config::text::abridged;
-use inplay_diagram::Interval;
+use inplay_diagram::{FieldId, Interval};
 
-use crate::explain;
+use crate::explain::{self, answers};
 use crate::lower::{Lowered, RuleId};
 
 const RULES_IN_NODE: usize = 8;
@@ -35,8 +35,10 @@ impl<'a> Labels<'a> {
     }
 
     pub(super) fn in_play(&self, positions: &[usize]) -> String {
-        let numbers = positions.iter().filter_map(|position| self.written(*position));
-        let numbers = some(numbers.map(|rule| (rule + 1).to_string()), positions.len(), RULES_IN_NODE);
+        let mut rules: Vec<_> = positions.iter().filter_map(|position| self.written(*position)).collect();
+        // A rule over a join has a position for each set.
+        rules.dedup();
+        let numbers = some(rules.iter().map(|rule| (rule + 1).to_string()), rules.len(), RULES_IN_NODE);
         if positions.is_empty() { "default".into() } else { format!("{{{}}}", numbers.join(", ")) }
     }
 
@@ -52,13 +54,19 @@ impl<'a> Labels<'a> {
         (abridged(&action.to_string(), LINE_CHARS), colour)
     }
 
-    pub(super) fn field(&self, field: Field) -> &'static str {
-        explain::keyword(field)
+    pub(super) fn field(&self, field: FieldId) -> String {
+        let keyword = || explain::keyword(Field::ALL[field.0]).into();
+        self.lowered.questions.get(field).map_or_else(keyword, answers::label)
     }
 
     /// The lines on an edge.
-    pub(super) fn values(&self, field: Field, intervals: &[Interval]) -> Vec<String> {
-        let items = explain::items(field, self.class.family, intervals, &self.lowered.interfaces);
+    pub(super) fn values(&self, field: FieldId, intervals: &[Interval]) -> Vec<String> {
+        let items = match Field::ALL.get(field.0) {
+            Some(field) => explain::items(*field, self.class.family, intervals, &self.lowered.interfaces),
+            None => {
+                intervals.iter().flat_map(|it| it.low..=it.high).map(|it| answers::word(it).into()).collect()
+            }
+        };
         some(items.iter().cloned(), items.len(), VALUES_ON_EDGE)
     }
 

@@ -137,7 +137,7 @@ fn of_leases() -> [Essential; 3] {
 /// One line for each kind of essential traffic that is always dropped, for each rule that takes DHCP
 /// requests for forged, and for each expectation that is about no packet and so proves nothing.
 pub fn warnings(policy: &Policy, lowered: &Lowered) -> Vec<String> {
-    let space = Space::new(&lowered.interfaces);
+    let space = Space::new(lowered);
     let mut meanings = Meanings::new(Limits::ByValue);
     let classes = policy.expectations.iter().map(expect::classes).max().unwrap_or(WHOLE);
     let views = space.views(policy, lowered, classes, &mut meanings);
@@ -198,10 +198,7 @@ impl Inspector<'_> {
     }
 
     fn is_idle<'p>(&self, expectation: &'p Expectation, regions: &mut Regions<'p>) -> bool {
-        let is_empty = |(class, view): (Class, &View)| {
-            let region = regions.matching(&expectation.clauses, class);
-            region.is_none_or(|region| view.any_real(&region).is_none())
-        };
-        Class::ALL.into_iter().zip(&self.views).take(expect::classes(expectation)).all(is_empty)
+        let regions = expect::regions(expectation, regions);
+        regions.iter().all(|(class, region)| self.views[class.index()].any_real(region).is_none())
     }
 }

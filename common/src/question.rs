@@ -1,0 +1,112 @@
+//! Questions: what a rule wants to know that is not in the frame, such as whether a live set holds the source.
+//!
+//! An answer is dear, and asking about a rate uses it up. So tables are built as if every rule got the answers that
+//! it wants, and the leaves of such rules are [marked](Decision::asks). At a marked leaf the rule's [`Term`]s are
+//! checked, each question being asked at most once for a packet. If all hold, the rule wins. Otherwise the packet
+//! is looked up again with a higher *floor*: one more field, zero at first, in which that rule no longer matches.
+//!
+//! ```text
+//! drop from @banned            matches floor 0; if the set lacks the source, go on with floor 1
+//! drop dport 22 over 3/min     matches floors 0 and 1
+//! accept dport 22              matches every floor
+//! ```
+//!
+//! The terms are in the *script*: an offset for each rank, which leads to a first term for each class of packets.
+
+use crate::decision::Decision;
+use crate::field::Field;
+use crate::key::Lane;
+use crate::walk::{Memory, read_at};
+
+/// The position of the floor among the fields of a table.
+pub const FLOOR: usize = Field::ALL.len();
+
+/// Where a key holds the floor.
+pub const FLOOR_LANE: Lane = Lane { word: 4, shift: 54, bits: 8 };
+
+/// The highest floor, and so the most rules whose questions one packet can be asked.
+pub const MAX_FLOOR: u32 = (1 << FLOOR_LANE.bits) - 1;
+
+/// What a term asks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct Topic(pub u32);
+
+impl Topic {
+    /// One if the live set with the operand's number covers the source, otherwise zero.
+    pub const FROM: Self = Self(0);
+    pub const TO: Self = Self(1);
+    /// One if the packet is beyond the rate with the operand's number. Otherwise zero, and it pays.
+    pub const OVER: Self = Self(2);
+}
+
+/// One question of a rule, and the answers with which the rule matches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Term {
+    pub topic: Topic,
+    pub operand: u32,
+    /// The lowest of the bits in which [`Answers`] keep the question's, and their mask.
+    pub place: u32,
+    pub mask: u32,
+    pub lowest: u32,
+    pub highest: u32,
+    /// The offset of the rule's next term, or zero.
+    pub next: u32,
+    /// The floor that leaves the rule out.
+    pub floor: u32,
+}
+
+impl Term {
+    pub const fn cells(self) -> [u32; size_of::<Self>() / 4] {
+        [self.topic.0, self.operand, self.place, self.mask, self.lowest, self.highest, self.next, self.floor]
+    }
+}
+
+/// What is known of one packet: for each question one more than its answer, or zero. None straddles two words.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Answers([u64; 2]);
+
+impl Answers {
+    pub const BITS: u32 = 8 * size_of::<Self>() as u32;
+}
+
+/// What became of a rule that asks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Wins,
+    /// The lookup is to be repeated with this floor.
+    GivesWay(u32),
+}
+
+/// Checks the terms, at most `most_terms`, of the rule that made `decision` for a packet of the class at that index.
+/// `ask` gives the answer for a topic and an operand. `None` means that it could not, or a damaged script.
+#[inline(always)]
+pub fn inquire(
+    script: impl Memory,
+    most_terms: u64,
+    (decision, class): (Decision, u32),
+    answers: &mut Answers,
+    mut ask: impl FnMut(Topic, u32) -> Option<u32>,
+) -> Option<Outcome> {
+    let first: u32 = read_at(script, 0, size_of::<Term>(), u64::from(decision.rank().0) * 4)?;
+    let mut offset = u64::from(first) + u64::from(class) * size_of::<Term>() as u64;
+    for _ in 0..most_terms {
+        let term: Term = read_at(script, 0, size_of::<Term>(), offset)?;
+        let (word, shift) = (&mut answers.0[term.place as usize / 64 % 2], term.place % 64);
+        let mut known = (*word >> shift) as u32 & term.mask;
+        if known == 0 {
+            known = ask(term.topic, term.operand)? + 1;
+            *word |= u64::from(known) << shift;
+        }
+        if !(term.lowest..=term.highest).contains(&(known - 1)) {
+            return Some(Outcome::GivesWay(term.floor));
+        }
+        if term.next == 0 {
+            return Some(Outcome::Wins);
+        }
+        offset = term.next.into();
+    }
+    None
+}
