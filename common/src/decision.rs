@@ -23,6 +23,18 @@ impl Rank {
     pub const MAX: Self = Self((1 << 22) - 2);
 }
 
+/// What the modifiers of one rank need, and its [`Decision`] has no room for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Operands {
+    /// The number of its `limit`.
+    pub limiter: u32,
+    /// The number of the live set that it adds to, and for how long.
+    pub set: u32,
+    pub seconds: u32,
+    pub reserved: u32,
+}
+
 /// A rank with its action and modifiers. A lower rank is a lower number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 #[repr(transparent)]

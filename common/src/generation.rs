@@ -19,6 +19,8 @@ pub enum Feature {
     LimitPerSource = 2,
     Log = 4,
     Reject = 8,
+    Over = 16,
+    Add = 32,
 }
 
 /// The memory that a generation's programs share with the daemon.

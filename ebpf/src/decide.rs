@@ -15,9 +15,10 @@ use crate::flows::Probe;
 use crate::hook::Hook;
 use crate::linked::{self, Classes};
 use crate::room::Room;
-use crate::walk;
+use crate::{questions, walk};
 
-/// The decision for a plain packet behind at most one tag, its device's slot and its length.
+/// The decision for a plain packet behind at most one tag, its device's slot and its length. If the decision
+/// still asks, its inquiry is at the end of `room`.
 #[inline(always)]
 pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u32)> {
     let ifindex = hook.ifindex();
@@ -37,15 +38,18 @@ pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u
             let plain = Plain::new(window, hook.least_size(window), $family, offset, vlan)?;
             let (probe, table) = (Probe::of(&plain, entry)?, Classes($family));
             if table.decides() {
-                let (lookup, widths) = (room.put(Lookup::default()), const { widths($family) });
+                let ((lookup, inquiry), widths) =
+                    (room.put_before(Lookup::default()), const { widths($family) });
+                questions::note(inquiry, &plain);
                 lookup.classify(
                     table,
                     widths,
                     #[inline(always)]
-                    |at| match Field::ALL[at] {
-                        Field::State => None,
-                        Field::Interface => Some(entry.device().interface().into()),
-                        field => Some(plain.field(field)),
+                    |at| match Field::ALL.get(at) {
+                        Some(Field::State) => None,
+                        Some(Field::Interface) => Some(entry.device().interface().into()),
+                        Some(field) => Some(plain.field(*field)),
+                        None => Some(0),
                     },
                 )?;
                 let state = state(probe) as u128;
@@ -53,9 +57,11 @@ pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u
                     table,
                     widths,
                     #[inline(always)]
-                    |at| (Field::ALL[at] == Field::State).then_some(state),
+                    |at| (at == Field::State as usize).then_some(state),
                 )?;
-                return Some((Decision::from_leaf(lookup.finish(table, 0)?), slot, plain.length()));
+                let decision =
+                    questions::by_classes((lookup, inquiry), $family, state as u32, plain.length())?;
+                return Some((decision, slot, plain.length()));
             }
             key = room.put(Key::default());
             plain.pack(linked::fields(), entry.device().interface(), State::New, key);
@@ -71,7 +77,10 @@ pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u
         // The state has the same place in both families.
         key.set(Field::State, Family::V4, State::Established as u128);
     }
-    Some((walk::inline(Class { family, later_fragment: false }, key)?, slot, length))
+    let decision = walk::inline(Class { family, later_fragment: false }, key)?;
+    let state = key.get(Field::State, Family::V4) as u32;
+    questions::open(room.put_before(()).1, state);
+    Some((decision, slot, length))
 }
 
 /// What a frame with at most one tag holds, where that starts, and its VLAN.
@@ -98,19 +107,24 @@ fn link_layer<H: Hook>(hook: H, is_ethernet: bool) -> Option<(u16, u32, u16)> {
     Some((ethertype, opaque(offset.into()) as u32, vlan))
 }
 
-/// The value of the winning leaf for any packet, or [`UNDECIDED`].
+/// The value of the leaf for any packet at a floor, or [`UNDECIDED`].
 #[unsafe(export_name = "decide")]
 #[inline(never)]
-pub extern "C" fn parsed(packet: *const Packet, interface: u32, state: u32) -> u32 {
+pub extern "C" fn parsed(packet: *const Packet, interface: u32, state: u32, floor: u32) -> u32 {
     // SAFETY: the caller passes a reference.
     let packet = unsafe { packet.as_ref() };
     let Some(packet) = packet else { return UNDECIDED };
     let (interface, state) = (interface as u16, state_from(state));
     let decision = match packet.family {
-        Family::V4 if Classes(Family::V4).decides() => by_classes(Family::V4, packet, interface, state),
-        Family::V6 if Classes(Family::V6).decides() => by_classes(Family::V6, packet, interface, state),
+        Family::V4 if Classes(Family::V4).decides() => {
+            by_classes(Family::V4, packet, interface, state, floor)
+        }
+        Family::V6 if Classes(Family::V6).decides() => {
+            by_classes(Family::V6, packet, interface, state, floor)
+        }
         _ => {
             let mut key = Key::default();
+            key.set_floor(floor);
             packet.pack(linked::fields(), interface, state, &mut key);
             walk::by_call(packet.class(), &mut key)
         }
@@ -119,7 +133,7 @@ pub extern "C" fn parsed(packet: *const Packet, interface: u32, state: u32) -> u
 }
 
 #[inline(always)]
-fn by_classes(family: Family, packet: &Packet, interface: u16, state: State) -> Option<Decision> {
+fn by_classes(family: Family, packet: &Packet, interface: u16, state: State, floor: u32) -> Option<Decision> {
     let widths =
         if family == Family::V4 { const { widths(Family::V4) } } else { const { widths(Family::V6) } };
     let mut lookup = Lookup::default();
@@ -127,10 +141,11 @@ fn by_classes(family: Family, packet: &Packet, interface: u16, state: State) -> 
         Classes(family),
         widths,
         #[inline(always)]
-        |at| match Field::ALL[at] {
-            Field::State => Some(state as u128),
-            Field::Interface => Some(interface.into()),
-            field => Some(packet.field(field)),
+        |at| match Field::ALL.get(at) {
+            Some(Field::State) => Some(state as u128),
+            Some(Field::Interface) => Some(interface.into()),
+            Some(field) => Some(packet.field(*field)),
+            None => Some(floor.into()),
         },
     )?;
     lookup.finish(Classes(family), packet.class().later_fragment.into()).map(Decision::from_leaf)

@@ -3,7 +3,7 @@
 //! The entry point handles a plain packet whose rule only accepts or drops, without a call unless it may
 //! be of a known flow. Calls are dear where returns are hardened against speculation. For all else it calls
 //! the parser, the flow table, the lookup and [`conclude`] in turn: nested, their frames would not fit the
-//! stack. Either way the state is found first, and the table is walked once.
+//! stack. Either way the state is found first, and the table is walked once, unless a rule has [`questions`].
 
 use inplay_common::counters::{Count, DropReason, Event, Fate};
 use inplay_common::decision::{Action, Decision};
@@ -18,7 +18,7 @@ use crate::hook::Hook;
 use crate::read::Outcome;
 use crate::room::Room;
 use crate::tally::Tally;
-use crate::{decide, flows, linked, modifiers, read};
+use crate::{decide, flows, linked, modifiers, questions, read};
 
 /// In place of the value of a decision's leaf.
 pub const UNDECIDED: u32 = u32::MAX;
@@ -46,11 +46,21 @@ pub fn filter<H: Hook>(hook: H) -> i32 {
 /// Judges any frame. `decided` is the result of a lookup that was already made, or [`UNDECIDED`].
 #[inline(always)]
 pub fn by_calls(hook: impl Hook, mut decided: u32, room: &mut Room) -> i32 {
-    let packet = room.put(Packet::EMPTY);
+    let (packet, inquiry) = room.put_before(Packet::EMPTY);
     let slot = read::slot(hook);
     let outcome = read::read(hook, read::entry(slot).device().is_ethernet(), packet);
-    if outcome == Outcome::PARSED && decided == UNDECIDED {
-        decided = judge(hook, slot, packet);
+    if outcome == Outcome::PARSED {
+        let look_up = #[inline(always)]
+        |state, floor| {
+            decide::parsed(packet, read::entry(slot).device().interface().into(), state, floor)
+        };
+        if decided == UNDECIDED {
+            let state = flows::state(hook, packet, slot);
+            questions::open(inquiry, state);
+            decided = look_up(state, 0);
+        }
+        // SAFETY: whichever lookup came first has opened the inquiry.
+        decided = unsafe { questions::by_calls(decided, packet, inquiry, look_up) };
     }
     hook.call_conclude(outcome, decided, packet)
 }
@@ -112,13 +122,6 @@ pub fn conclude<H: Hook>(hook: H, outcome: Outcome, decided: u32, packet: &Packe
             H::DROP
         }
     }
-}
-
-/// The value of the winning leaf, or [`UNDECIDED`].
-#[inline(always)]
-fn judge(hook: impl Hook, slot: LinkSlot, packet: &Packet) -> u32 {
-    let state = flows::state(hook, packet, slot);
-    decide::parsed(packet, read::entry(slot).device().interface().into(), state)
 }
 
 #[inline(always)]

@@ -45,9 +45,15 @@ symbols! {
     /// Zero if flows are not recorded.
     flow_buckets: u64 = "FLOW_BUCKETS";
 
+    /// The most rules whose questions one packet is asked, and the most terms of one. Zero without questions.
+    rounds: u64 = "ROUNDS";
+    terms: u64 = "TERMS";
+
+    /// How many of the limiters are those of `limit`. Those of `over` follow.
     limiter_count: u64 = "LIMITER_COUNT";
     limiters: Map = "LIMITERS";
-    limiter_of_rank: Map = "LIMITER_OF_RANK";
+    /// By rank.
+    operands: Map = "OPERANDS";
     /// The state of per-source limits.
     sources: Map = "SOURCES";
     log: Map = "LOG";
@@ -119,6 +125,23 @@ unsafe impl Memory for Table {
     #[inline(always)]
     fn repertoire(self) -> Repertoire {
         Repertoire(symbol!("REPERTOIRE" as u64))
+    }
+}
+
+/// What each rule asks.
+#[derive(Clone, Copy)]
+pub struct Script;
+
+// SAFETY: the daemon links a frozen map value of that size, which starts on a page.
+unsafe impl Memory for Script {
+    #[inline(always)]
+    fn base(self) -> *const u8 {
+        symbol!("SCRIPT" as *const u8)
+    }
+
+    #[inline(always)]
+    fn bytes(self) -> u64 {
+        symbol!("SCRIPT_BYTES" as u64)
     }
 }
 

@@ -19,6 +19,7 @@ mod hook;
 mod linked;
 mod modifiers;
 mod port;
+mod questions;
 mod read;
 mod room;
 mod tally;

@@ -1,4 +1,5 @@
-//! What a rule may do besides accepting or dropping: `limit`, `log` and `reject`.
+//! What a rule may do besides accepting or dropping: `limit`, `log` and `reject`. The rates of `over`
+//! are kept like those of `limit`.
 //!
 //! Each function checks for its feature itself, since older verifiers check a global function even if
 //! nothing calls it.
@@ -7,13 +8,13 @@ use core::ptr::from_ref;
 
 use aya_ebpf::bindings::BPF_NOEXIST;
 use aya_ebpf::helpers::generated as helpers;
-use inplay_common::counters::{DropReason, Event};
-use inplay_common::decision::Decision;
+use inplay_common::counters::{Count, DropReason, Event};
+use inplay_common::decision::{Decision, Operands};
 use inplay_common::field::Family;
 use inplay_common::generation::{AnswersFor, Feature, LOG_LIMITS, LogRecord, Station};
 use inplay_common::limit::{Limiter, Source};
 use inplay_common::machine::Word;
-use inplay_common::packet::Packet;
+use inplay_common::packet::{Address, Packet};
 use inplay_common::reject::{self, Answer};
 use inplay_common::table::Leaf;
 
@@ -28,12 +29,9 @@ pub extern "C" fn exceeds_limit(packet: *const Packet, rank: u32) -> u32 {
     // SAFETY: the caller passes a reference.
     let packet = unsafe { packet.as_ref() };
     let (Some(packet), true) = (packet, linked::uses(Feature::Limit)) else { return 1 };
-    // SAFETY: the daemon wrote this map's numbers before it loaded the program.
-    let Some(&number) = (unsafe { linked::lookup::<_, u32>(linked::limiter_of_rank(), &rank).as_ref() })
-    else {
-        return 1;
-    };
-    if admits(number, packet) == Some(true) {
+    let Some(&Operands { limiter: number, .. }) = operands(rank) else { return 1 };
+    let source = Source::part(packet.family, &packet.source);
+    if admits(number, packet.family as u32, source, packet.count()) == Some(true) {
         return 0;
     }
     if let Some(tally) = Tally::of_this_cpu() {
@@ -44,22 +42,48 @@ pub extern "C" fn exceeds_limit(packet: *const Packet, rank: u32) -> u32 {
 }
 
 #[inline(always)]
-fn admits(number: u32, packet: &Packet) -> Option<bool> {
+fn operands(rank: u32) -> Option<&'static Operands> {
+    // SAFETY: the daemon wrote this map's values before it loaded the program.
+    unsafe { linked::lookup::<_, Operands>(linked::operands(), &rank).as_ref() }
+}
+
+/// Whether a packet from `source` is beyond the rate of the `over` with this number. If not, it pays.
+#[inline(always)]
+pub fn is_over(number: u32, family: Family, source: &Address, count: Count) -> Option<bool> {
+    if !linked::uses(Feature::Over) {
+        return None;
+    }
+    let admitted =
+        within_rate(number, family as u32, Source::part(family, source), count.packets, count.bytes);
+    (admitted <= 1).then_some(admitted == 0)
+}
+
+/// One or zero, and two if that could not be found out.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn within_rate(number: u32, family: u32, source: u64, packets: u64, bytes: u64) -> u32 {
+    if !linked::uses(Feature::Over) {
+        return 2;
+    }
+    let number = number.wrapping_add(linked::limiter_count() as u32);
+    admits(number, family, source, Count { packets, bytes }).map_or(2, u32::from)
+}
+
+#[inline(always)]
+fn admits(number: u32, family: u32, source: u64, count: Count) -> Option<bool> {
     // SAFETY: the map's values are limiters, of which only the atomic word changes.
     let limiter = unsafe { linked::lookup::<_, Limiter>(linked::limiters(), &number).as_ref() }?;
     let paid_until = if linked::uses(Feature::LimitPerSource) && limiter.per_source != 0 {
-        of_source(number, packet)?
+        of_source(Source::new(limiter, family, source))?
     } else {
         &limiter.paid_until
     };
     // SAFETY: the helper has no arguments.
-    Some(limiter.rate.admits(paid_until, unsafe { helpers::bpf_ktime_get_ns() }, packet.segments))
+    Some(limiter.admits(paid_until, unsafe { helpers::bpf_ktime_get_ns() }, count))
 }
 
 #[inline(always)]
-fn of_source(limiter: u32, packet: &Packet) -> Option<&'static Word> {
-    let address = if packet.family == Family::V4 { packet.source.low } else { packet.source.high };
-    let source = Source { address, limiter, family: packet.family as u32 };
+fn of_source(source: Source) -> Option<&'static Word> {
     // SAFETY: the map's values are atomic words. It is preallocated, so one that is evicted stays valid.
     let find = || unsafe { linked::lookup::<_, Word>(linked::sources(), &source).as_ref() };
     find().or_else(|| {

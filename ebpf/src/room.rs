@@ -21,4 +21,14 @@ impl Room {
         // SAFETY: the room is large enough and aligned.
         unsafe { &mut *self.0.as_mut_ptr().cast::<MaybeUninit<T>>() }.write(value)
     }
+
+    /// Puts `value` at the start of the room, and gives its end too, which keeps what it held.
+    #[inline(always)]
+    pub fn put_before<T: Copy, End>(&mut self, value: T) -> (&mut T, &mut MaybeUninit<End>) {
+        const { assert!(size_of::<T>() + size_of::<End>() <= size_of::<Self>()) };
+        let start = self.0.as_mut_ptr().cast::<MaybeUninit<T>>();
+        const { assert!(align_of::<T>() <= align_of::<Self>() && align_of::<End>() <= align_of::<Self>()) };
+        // SAFETY: the room is aligned, and large enough for both apart.
+        unsafe { ((*start).write(value), &mut *start.byte_add(size_of::<Self>() - size_of::<End>()).cast()) }
+    }
 }

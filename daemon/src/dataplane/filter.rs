@@ -17,7 +17,7 @@ use super::pins::{self, Pins};
 use super::snapshot::{LatestSnapshot, Snapshot};
 use super::totals::Totals;
 use crate::compile::Compiled;
-use crate::kernel::{Hook, KeptFlows};
+use crate::kernel::{Counters, Hook, KeptFlows};
 use crate::support;
 
 pub(crate) struct Filter {
@@ -39,6 +39,7 @@ pub(crate) struct Builder {
     pins: Arc<Pins>,
     latest: LatestSnapshot,
     flows: Option<KeptFlows>,
+    predecessor: Option<Arc<Counters>>,
     /// The hooks in use, whose programs the next generation is likely to need.
     hooks: BTreeSet<Hook>,
 }
@@ -47,7 +48,8 @@ impl Builder {
     pub(crate) fn build(self, id: GenerationId, compiled: &Compiled, settings: &Settings) -> Result<Loaded> {
         let flows = flows::table_for(compiled, settings, self.flows, &self.pins.flows())?;
         let directory = self.pins.generation(id);
-        let loaded = Loaded::new(id, compiled, settings, flows, &directory, self.latest);
+        let loaded =
+            Loaded::new(id, compiled, settings, flows, self.predecessor.as_deref(), &directory, self.latest);
         let verified = loaded.and_then(|mut loaded| loaded.verify(self.hooks).map(|()| loaded));
         verified.inspect_err(|_| drop(support::remove(&directory)))
     }
@@ -132,8 +134,17 @@ impl Filter {
             pins: self.pins.clone(),
             latest: self.latest.clone(),
             flows: self.flows.kept(),
+            predecessor: self.predecessor(),
             hooks: self.links.hooks().collect(),
         }
+    }
+
+    /// The counters of the generation whose rates the next one carries on: this daemon's, or what it found in force.
+    fn predecessor(&self) -> Option<Arc<Counters>> {
+        let found =
+            || self.others.iter().filter(|other| self.is_in_force(other)).max_by_key(|other| other.id);
+        let generation = self.current.as_ref().map(|current| &current.pinned).or_else(found)?;
+        Some(generation.counters.as_ref()?.counters().clone())
     }
 
     /// Does one slice of the slow work that a [`Trigger::Load`] of `next` needs, and that `switch` would
@@ -162,6 +173,7 @@ impl Filter {
     /// Puts `next` on the interfaces. On failure they all have what they had. What it leaves undone,
     /// [`Filter::follow`] finishes.
     pub(crate) fn switch(&mut self, mut next: Loaded, trigger: Trigger) -> Result<()> {
+        self.predecessor().inspect(|predecessor| next.take_over(predecessor));
         let result = self.links.converge(&mut next, trigger).map(|(coverage, progress)| {
             self.note(progress);
             coverage.log_changes_since(&self.coverage);

@@ -18,7 +18,7 @@ use super::snapshot::LatestSnapshot;
 use super::totals::KeyedCounters;
 use crate::compile::Compiled;
 use crate::kernel::bpf::{IfIndex, Program};
-use crate::kernel::{self, FlowTable, Generation, Hook, LinkCounts, Scoping, Station};
+use crate::kernel::{self, Counters, FlowTable, Generation, Hook, LinkCounts, Scoping, Station};
 use crate::support::private_directory;
 
 /// What the uplinks that share flows are called. No interface can have this name.
@@ -108,11 +108,12 @@ impl Loaded {
         compiled: &Compiled,
         settings: &Settings,
         flows: Option<Arc<FlowTable>>,
+        predecessor: Option<&Counters>,
         directory: &Path,
         latest: LatestSnapshot,
     ) -> Result<Self> {
         let (kernel, catalogue) = rayon::join(
-            || Generation::load(compiled, &settings.into(), flows.as_deref()),
+            || Generation::load_after(predecessor, compiled, &settings.into(), flows.as_deref()),
             || Arc::new(Catalogue::new(compiled)),
         );
         let mut kernel = kernel.context("the kernel refused the policy's tables")?;
@@ -140,6 +141,10 @@ impl Loaded {
             twins: BTreeMap::new(),
             released: Vec::new(),
         })
+    }
+
+    pub(crate) fn take_over(&self, predecessor: &Counters) {
+        self.kernel.take_over(predecessor);
     }
 
     /// What the interfaces that were released since the last call had counted, by name.

@@ -56,6 +56,10 @@ impl KeyedCounters {
         Ok(Self { counters: Arc::new(Counters::open(maps)?), keys })
     }
 
+    pub(crate) fn counters(&self) -> &Arc<Counters> {
+        &self.counters
+    }
+
     pub(crate) fn keys(&self) -> &[RuleKey] {
         &self.keys
     }

@@ -6,17 +6,16 @@ use std::path::Path;
 use inplay_common::counters::{Count, Counter, DropReason, Event, Fate};
 use inplay_common::decision::Rank;
 use inplay_common::generation::{self, LinkEntry, LinkSlot, Shared};
-use inplay_common::limit::Limiter;
 use inplay_common::machine::Word;
 
 use super::bpf::IfIndex;
+use super::limits::Allowances;
 use super::map::Array;
 use super::{Error, Scoping};
 
 /// The names of the pins.
 const ROWS: &str = "counters";
 const SHARED: &str = "shared";
-const LIMITERS: &str = "limiters";
 
 const CACHE_LINE: usize = 64;
 
@@ -45,25 +44,30 @@ pub struct Counters {
     /// A row for each CPU.
     pub(super) rows: Array,
     pub(super) shared: Array,
-    pub(super) limiters: Array,
+    pub(super) allowances: Allowances,
 }
 
 impl Counters {
     pub(super) fn create(
         shared: Array,
-        limiters: Array,
+        allowances: Allowances,
         ranks: u32,
         limiter_count: u32,
     ) -> Result<Self, Error> {
         let cpus =
             aya::util::nr_cpus().map_err(|(_, cause)| Error::System { verb: "count the CPUs", cause })?;
-        Ok(Self { rows: Array::create(ROWS, row_size(ranks, limiter_count), cpus as u32)?, shared, limiters })
+        Ok(Self {
+            rows: Array::create(ROWS, row_size(ranks, limiter_count), cpus as u32)?,
+            shared,
+            allowances,
+        })
     }
 
     /// The counters that [`Generation::pin`](super::Generation::pin) left in `directory`.
     pub fn open(directory: &Path) -> Result<Self, Error> {
         let open = |name| Array::open(&directory.join(name));
-        let counters = Self { shared: open(SHARED)?, rows: open(ROWS)?, limiters: open(LIMITERS)? };
+        let counters =
+            Self { shared: open(SHARED)?, rows: open(ROWS)?, allowances: Allowances::open(directory)? };
         let is_ours = counters.shared.value_size() == size_of::<Shared>()
             && counters.shared().version == generation::VERSION
             && counters.rows.value_size() == row_size(counters.shared().ranks, counters.shared().limiters);
@@ -71,7 +75,8 @@ impl Counters {
     }
 
     pub(super) fn pin(&self, directory: &Path) -> Result<(), Error> {
-        let maps = [(ROWS, &self.rows), (LIMITERS, &self.limiters), (SHARED, &self.shared)];
+        self.allowances.pin(directory)?;
+        let maps = [(ROWS, &self.rows), (SHARED, &self.shared)];
         maps.iter().try_for_each(|(name, map)| map.pin(&directory.join(name)))
     }
 
@@ -92,11 +97,9 @@ impl Counters {
 
     /// What was over the limit of each rule that has one, by the rule's first rank.
     pub fn over_limit(&self) -> Vec<(Rank, Count)> {
-        // SAFETY: a limiter consists of integers, and the kernel changes only its atomic word.
-        let limiters = unsafe { self.limiters.view::<Limiter>() };
         let Shared { ranks, limiters: count, .. } = *self.shared();
         let counts = (0..count).map(|number| self.sum(Counter::over_limit(ranks, number)));
-        limiters.iter().map(|limiter| Rank(limiter.rank)).zip(counts).collect()
+        self.allowances.limiters().iter().map(|limiter| Rank(limiter.rank)).zip(counts).collect()
     }
 
     /// By interface name, in order. The members of a bond count under its name.

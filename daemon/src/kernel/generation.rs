@@ -76,6 +76,16 @@ pub struct Generation {
 impl Generation {
     /// With `flows`, the egress program records flows even if the policy has no `state`.
     pub fn load(compiled: &Compiled, options: &Options, flows: Option<&FlowTable>) -> Result<Self, Error> {
+        Self::load_after(None, compiled, options, flows)
+    }
+
+    /// The same, for a generation that will [take over](Self::take_over) from the one that has these counters.
+    pub fn load_after(
+        predecessor: Option<&Counters>,
+        compiled: &Compiled,
+        options: &Options,
+        flows: Option<&FlowTable>,
+    ) -> Result<Self, Error> {
         if compiled.fields.contains(Field::State) && flows.is_none() {
             return Err(Error::NoFlowTable);
         }
@@ -86,12 +96,13 @@ impl Generation {
         let ranks = compiled.lowered.ranks.len() as u32;
         let rejects =
             policy.default == Action::Reject || policy.rules.iter().any(|rule| rule.action == Action::Reject);
-        let logs = policy.rules.iter().any(|rule| rule.log);
+        let logs = policy.default_log || policy.rules.iter().any(|rule| rule.log);
 
-        let tables = Tables::create(&compiled.table)?;
-        let Limits { count: limiter_count, limiters, limiter_of_rank, sources } = Limits::create(compiled)?;
+        let tables = Tables::create(&compiled.table, &compiled.script)?;
+        let Limits { count: limiter_count, allowances, operands } =
+            Limits::create(compiled, predecessor.map(|it| &it.allowances))?;
         let shared = create_shared(ranks, limiter_count, options, flows)?;
-        let counters = Arc::new(Counters::create(shared, limiters, ranks, limiter_count)?);
+        let counters = Arc::new(Counters::create(shared, allowances, ranks, limiter_count)?);
         let devices = DeviceTable::create(counters.clone(), compiled.lowered.interfaces.clone(), rejects)?;
         let ring = logs.then(|| map::create("log", MapType::RingBuf, 0, 0, Log::BYTES)).transpose()?;
         let answers = rejects
@@ -99,7 +110,8 @@ impl Generation {
             .transpose()?;
         let features = [
             (Feature::Limit, limiter_count > 0),
-            (Feature::LimitPerSource, sources.is_some()),
+            (Feature::LimitPerSource, counters.allowances.sources.is_some()),
+            (Feature::Over, !compiled.script.rates.is_empty()),
             (Feature::Log, logs),
             (Feature::Reject, rejects),
         ];
@@ -112,8 +124,8 @@ impl Generation {
         };
         let fd = |map: Option<&MapData>| keep(map.map(|map| map.fd().as_fd()));
         let maps = [
-            ("LIMITER_OF_RANK", fd(Some(&limiter_of_rank))?),
-            ("SOURCES", fd(sources.as_ref())?),
+            ("OPERANDS", fd(Some(&operands))?),
+            ("SOURCES", fd(counters.allowances.sources.as_ref())?),
             ("LOG", fd(ring.as_ref())?),
             ("ANSWERS", fd(answers.as_ref())?),
         ];
@@ -124,6 +136,8 @@ impl Generation {
             ("FIELDS", Value::Constant(compiled.fields.0.into())),
             ("FEATURES", Value::Constant(features)),
             ("RANKS", Value::Constant(ranks.into())),
+            ("ROUNDS", Value::Constant(compiled.script.rounds.into())),
+            ("TERMS", Value::Constant(compiled.script.terms.into())),
             ("LIMITER_COUNT", Value::Constant(limiter_count.into())),
             ("FLOW_BUCKETS", Value::Constant(flows.map_or(0, |flows| flows.buckets()))),
             ("FLOWS", flow_table.as_ref().map_or(Value::Constant(0), |fd| Value::Contents(fd.as_fd()))),
@@ -131,7 +145,7 @@ impl Generation {
             ("SLOTS", Value::Map(Some(devices.slot_map()))),
             ("STATIONS", Value::Map(devices.station_map())),
             ("COUNTERS", Value::Map(Some(counters.rows.as_fd()))),
-            ("LIMITERS", Value::Map(Some(counters.limiters.as_fd()))),
+            ("LIMITERS", Value::Map(Some(counters.allowances.limiters.as_fd()))),
         ];
         symbols.extend(tables.symbols());
         symbols.extend(maps.iter().map(|(name, map)| (*name, Value::Map(map.as_ref().map(AsFd::as_fd)))));
@@ -198,6 +212,11 @@ impl Generation {
     /// Tells `reject` all the addresses that it may answer for on devices that overhear others.
     pub fn set_stations(&self, stations: &BTreeSet<Station>) -> Result<(), Error> {
         hold(&self.devices).set_stations(stations)
+    }
+
+    /// Gives each rate what it has left in the generation that has these counters, if that has the same rule.
+    pub fn take_over(&self, predecessor: &Counters) {
+        self.counters.allowances.inherit(&predecessor.allowances);
     }
 
     pub fn counters(&self) -> Arc<Counters> {

@@ -9,9 +9,9 @@ use inplay_diagram::classes;
 
 use super::object::Value;
 use super::{Error, map};
-use crate::compile::Table;
+use crate::compile::{Script, Table};
 
-pub(super) struct Tables([Frozen; 3]);
+pub(super) struct Tables([Frozen; 4]);
 
 struct Frozen {
     /// The symbols of its address and of its size.
@@ -23,7 +23,7 @@ struct Frozen {
 }
 
 impl Tables {
-    pub(super) fn create(table: &Table) -> Result<Self, Error> {
+    pub(super) fn create(table: &Table, script: &Script) -> Result<Self, Error> {
         let create = |name, symbols, words: &[u64], header: usize| {
             let bytes = bytemuck::cast_slice(words);
             Ok(Frozen {
@@ -40,6 +40,7 @@ impl Tables {
             create("table", ["TABLE", "TABLE_BYTES"], table.split().words(), size_of::<Key>())?,
             create("classes4", ["CLASSES4", "CLASSES4_BYTES"], classes(Family::V4), size_of::<Header>())?,
             create("classes6", ["CLASSES6", "CLASSES6_BYTES"], classes(Family::V6), size_of::<Header>())?,
+            create("script", ["SCRIPT", "SCRIPT_BYTES"], script.words(), 0)?,
         ]))
     }
 
