@@ -10,10 +10,10 @@ use core::ptr::from_ref;
 use aya_ebpf::helpers::bpf_map_lookup_elem;
 use inplay_common::classes::{self, Contents};
 use inplay_common::field::{Family, FieldSet};
-use inplay_common::flow;
 use inplay_common::generation::{Feature, Shared};
 use inplay_common::table::Repertoire;
 use inplay_common::walk::Memory;
+use inplay_common::{flow, live};
 
 macro_rules! symbol {
     ($name:literal as $kind:ty) => {{
@@ -160,6 +160,42 @@ unsafe impl flow::table::Memory for Flows {
     fn buckets(self) -> u64 {
         flow_buckets()
     }
+}
+
+/// The table of the live set with this number, if the policy has it.
+#[inline(always)]
+pub fn live_set(number: u32) -> Option<live::Table<'static>> {
+    macro_rules! choose {
+        ($($number:literal: $table:literal $capacity:literal,)+) => {
+            $(
+                let capacity = symbol!($capacity as u64);
+                if capacity != 0 && number == $number {
+                    // SAFETY: the daemon links a table of that capacity, which starts on a page.
+                    return Some(unsafe { live::Table::at(symbol!($table as *const u8), capacity) });
+                }
+            )+
+            const _: () = assert!([$($number),+].len() == live::MAX_SETS);
+        };
+    }
+    choose! {
+        0: "LIVE0" "LIVE0_CAPACITY",
+        1: "LIVE1" "LIVE1_CAPACITY",
+        2: "LIVE2" "LIVE2_CAPACITY",
+        3: "LIVE3" "LIVE3_CAPACITY",
+        4: "LIVE4" "LIVE4_CAPACITY",
+        5: "LIVE5" "LIVE5_CAPACITY",
+        6: "LIVE6" "LIVE6_CAPACITY",
+        7: "LIVE7" "LIVE7_CAPACITY",
+        8: "LIVE8" "LIVE8_CAPACITY",
+        9: "LIVE9" "LIVE9_CAPACITY",
+        10: "LIVE10" "LIVE10_CAPACITY",
+        11: "LIVE11" "LIVE11_CAPACITY",
+        12: "LIVE12" "LIVE12_CAPACITY",
+        13: "LIVE13" "LIVE13_CAPACITY",
+        14: "LIVE14" "LIVE14_CAPACITY",
+        15: "LIVE15" "LIVE15_CAPACITY",
+    }
+    None
 }
 
 #[inline(always)]

@@ -17,6 +17,7 @@ mod filter;
 mod flows;
 mod hook;
 mod linked;
+mod live;
 mod modifiers;
 mod port;
 mod questions;

@@ -262,16 +262,25 @@ impl Hasher {
     /// multiplications for IPv4. `words` gives four bytes of each address, counted from the last four.
     #[inline(always)]
     fn mix(&self, family: Family, words: impl Fn(u32) -> [u32; 2], rest: u64, zone: Zone) -> Hash {
-        let add = |sum: u64, secret: usize, [first, second]: [u32; 2]| {
-            let factor = |word: u32, at: usize| u64::from(word.wrapping_add(self.0[at]));
-            in_turn(sum.wrapping_add(factor(first, secret) * factor(second, secret + 1)))
-        };
         // Nobody outside chooses the zone, so it needs no secret.
-        let mut sum = add(add(zone.0, 0, [rest as u32, (rest >> 32) as u32]), 2, words(0));
+        let mut sum = self.add(self.add(zone.0, 0, [rest as u32, (rest >> 32) as u32]), 2, words(0));
         if family == Family::V6 {
-            sum = add(add(add(sum, 4, words(1)), 6, words(2)), 8, words(3));
+            sum = self.add(self.add(self.add(sum, 4, words(1)), 6, words(2)), 8, words(3));
         }
-        Hash((sum ^ sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+        Hash::of_sum(sum)
+    }
+
+    /// The hash of up to six words, for one multiplication each.
+    #[inline(always)]
+    pub(crate) fn hash_words<const N: usize>(&self, words: [u64; N]) -> Hash {
+        let add = |sum, at: usize| self.add(sum, 2 * at, [words[at] as u32, (words[at] >> 32) as u32]);
+        Hash::of_sum((0..N).fold(0, add))
+    }
+
+    #[inline(always)]
+    fn add(&self, sum: u64, secret: usize, [first, second]: [u32; 2]) -> u64 {
+        let factor = |word: u32, at: usize| u64::from(word.wrapping_add(self.0[at]));
+        in_turn(sum.wrapping_add(factor(first, secret) * factor(second, secret + 1)))
     }
 }
 
@@ -279,3 +288,10 @@ impl Hasher {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Hash(pub u64);
+
+impl Hash {
+    #[inline(always)]
+    fn of_sum(sum: u64) -> Self {
+        Self((sum ^ sum >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15))
+    }
+}

@@ -22,6 +22,8 @@
 use super::entry::Half;
 use super::{Entry, Flow, FlowKey, Hash, Hasher, Phase, Progress, Recorded, Tick, Timers, WAYS};
 use crate::machine::{Word, opaque, times};
+pub use crate::tags::{Candidates, Place};
+use crate::tags::{HIGH_BITS, PLACES, Tags, in_emptier, lowest, tag};
 
 /// The version of this layout and its hash.
 pub const VERSION: u32 = 2;
@@ -31,10 +33,6 @@ pub const MAX_BUCKETS: u32 = 1_000_000;
 
 const LINE: u64 = 64;
 const HALF: u64 = size_of::<Half>() as u64;
-const PLACES: u64 = 2 * WAYS as u64;
-/// The lowest bit of every tag in a word, and the highest.
-const LOW_BITS: u64 = u64::MAX / 0xff;
-const HIGH_BITS: u64 = LOW_BITS << 7;
 
 /// The start of a table, which never changes.
 #[derive(Clone, Copy, Debug)]
@@ -56,25 +54,6 @@ const fn entries_offset(buckets: u64) -> u64 {
 }
 
 const _: () = assert!(size_of::<Header>() as u64 == LINE && 2 * HALF == LINE);
-
-/// Of a flow's sixteen places, bit 4n stands for the nth.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(transparent)]
-pub struct Candidates(pub u64);
-
-impl Candidates {
-    #[inline(always)]
-    pub fn are_several(self) -> bool {
-        self.0 & self.0.wrapping_sub(1) != 0
-    }
-}
-
-/// A place in the table.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Place {
-    bucket: u64,
-    way: u64,
-}
 
 /// Where a table lies. In the kernel both are constants of the program, and take up no register.
 ///
@@ -98,8 +77,7 @@ impl<M: Memory> Table<M> {
     /// The places whose tag is that of `hash`, if there are any. This is all that most strangers cost.
     #[inline(always)]
     pub fn candidates(&self, hash: Hash) -> Option<Candidates> {
-        let [first, second] = self.equal_tags(hash);
-        ((first | second) & HIGH_BITS != 0).then(|| Candidates(interleave([first, second])))
+        Tags::candidates(self, hash)
     }
 
     /// Starts to read the first of `candidates`, which nearly always is the flow. The line is slow to come,
@@ -111,7 +89,7 @@ impl<M: Memory> Table<M> {
 
     #[inline(always)]
     pub fn find(&self, key: &FlowKey, hash: Hash, now: Tick) -> Option<Entry<'_>> {
-        let mut candidates = Candidates(interleave(self.equal_tags(hash)));
+        let mut candidates = self.matches(hash);
         for _ in 0..PLACES {
             if candidates.0 == 0 {
                 break;
@@ -128,7 +106,7 @@ impl<M: Memory> Table<M> {
     /// Records a flow that was not [found](Self::find).
     #[inline(always)]
     pub fn insert(&self, flow: &Flow, hash: Hash, timers: &Timers, now: Tick) -> Recorded {
-        let mut free = self.bucket_numbers(hash).map(|bucket| zero_bytes(self.tags(bucket).get()));
+        let mut free = self.free_places(hash);
         for _ in 0..Self::ATTEMPTS {
             let number =
                 if free[0] | free[1] != 0 { in_emptier(free) } else { self.cheapest(hash, timers, now) };
@@ -200,13 +178,6 @@ impl<M: Memory> Table<M> {
         })
     }
 
-    /// The places that have a tag, in the order of their entries.
-    fn tagged(&self) -> impl Iterator<Item = Place> {
-        let way = move |way| (0..self.0.buckets()).map(move |bucket| Place { bucket, way });
-        let has_tag = |place: &Place| (self.tags(place.bucket).get() >> (8 * place.way)) as u8 != 0;
-        (0..WAYS as u64).flat_map(way).filter(has_tag)
-    }
-
     /// The best place for a new flow, going by the entries: an expired one, or else the flow that has been
     /// silent longest, which is protected only if all are. Masks spare the verifier a path for each outcome.
     #[inline(always)]
@@ -226,36 +197,6 @@ impl<M: Memory> Table<M> {
         }
     }
 
-    /// For each bucket, a word in which the high bit of a tag is set if it equals the hash's. A borrow may
-    /// also set that of the next tag, which only costs a look at its entry.
-    #[inline(always)]
-    fn equal_tags(&self, hash: Hash) -> [u64; 2] {
-        let pattern = tag(hash) * LOW_BITS;
-        self.bucket_numbers(hash).map(|bucket| {
-            let difference = self.tags(bucket).get() ^ pattern;
-            difference.wrapping_sub(LOW_BITS) & !difference
-        })
-    }
-
-    #[inline(always)]
-    fn bucket_numbers(&self, hash: Hash) -> [u64; 2] {
-        let buckets = self.0.buckets();
-        [times(hash.0 >> 32, buckets) >> 32, times(u64::from(hash.0 as u32), buckets) >> 32]
-    }
-
-    /// One of a flow's sixteen places.
-    #[inline(always)]
-    fn place(&self, hash: Hash, number: u64) -> Place {
-        let half = opaque(hash.0 << (number % 2 * 32)) >> 32;
-        Place { bucket: times(half, self.0.buckets()) >> 32, way: opaque(number / 2) % WAYS as u64 }
-    }
-
-    #[inline(always)]
-    fn tags(&self, bucket: u64) -> &Word {
-        // SAFETY: this module makes only numbers of buckets that the memory has.
-        unsafe { &*self.0.base().add(LINE as usize).cast::<Word>().add(bucket as usize) }
-    }
-
     #[inline(always)]
     fn entry(&self, place: Place) -> Entry<'_> {
         let buckets = self.0.buckets();
@@ -269,39 +210,21 @@ impl<M: Memory> Table<M> {
     }
 }
 
+impl<M: Memory> Tags for Table<M> {
+    #[inline(always)]
+    fn buckets(&self) -> u64 {
+        self.0.buckets()
+    }
+
+    #[inline(always)]
+    fn tags(&self, bucket: u64) -> &Word {
+        // SAFETY: the trait makes only numbers of buckets that the memory has.
+        unsafe { &*self.0.base().add(LINE as usize).cast::<Word>().add(bucket as usize) }
+    }
+}
+
 /// A check that the verifier makes for the kernel. A [`Place`] may have come from another table.
 #[inline(always)]
 fn assert_host(holds: bool) {
     assert!(cfg!(target_arch = "bpf") || holds);
-}
-
-/// From 1 to 255, by bits that choose neither bucket.
-#[inline(always)]
-fn tag(hash: Hash) -> u64 {
-    (((hash.0 >> 32 & 0xfff) * 0xff) >> 12) + 1
-}
-
-/// The high bit of each byte that is zero.
-#[inline(always)]
-fn zero_bytes(word: u64) -> u64 {
-    !(((word & !HIGH_BITS) + !HIGH_BITS) | word) & HIGH_BITS
-}
-
-/// From the high bits of two buckets' tags, a word with bit 4n set for place n.
-#[inline(always)]
-fn interleave([first, second]: [u64; 2]) -> u64 {
-    (first & HIGH_BITS) >> 7 | (second & HIGH_BITS) >> 3
-}
-
-/// The first place of such a word. eBPF has no instruction that counts zeros.
-#[inline(always)]
-fn lowest(places: u64) -> u64 {
-    (places & places.wrapping_neg()).wrapping_mul(0x0123_4567_89ab_cdef) >> 60
-}
-
-/// The first free place of the bucket that has more, given the high bits of those that are free.
-#[inline(always)]
-fn in_emptier([first, second]: [u64; 2]) -> u64 {
-    let count = |free: u64| (free >> 7).wrapping_mul(LOW_BITS) >> 56;
-    lowest(interleave(if count(first) >= count(second) { [first, 0] } else { [0, second] }))
 }

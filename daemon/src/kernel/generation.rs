@@ -18,6 +18,7 @@ use inplay_config::policy::Action;
 
 use super::devices::{DeviceInfo, DeviceTable};
 use super::limits::Limits;
+use super::live::{self, LiveTable};
 use super::map::{self, Array};
 use super::object::{self, Value};
 use super::tables::Tables;
@@ -68,31 +69,32 @@ pub struct Generation {
     devices: Mutex<DeviceTable>,
     log: Option<Log>,
     rejects: bool,
+    sets: Vec<Arc<LiveTable>>,
     /// The maps that programs which are not verified yet name by descriptor.
     _maps: Vec<OwnedFd>,
     _tables: Tables,
 }
 
 impl Generation {
-    /// With `flows`, the egress program records flows even if the policy has no `state`.
+    /// With `flows`, the egress program records flows even if the policy has no `state`. Its live sets are empty.
     pub fn load(compiled: &Compiled, options: &Options, flows: Option<&FlowTable>) -> Result<Self, Error> {
-        Self::load_after(None, compiled, options, flows)
+        let sets = compiled.policy.live_sets.iter().map(|set| LiveTable::create(set.max).map(Arc::new));
+        Self::load_with(compiled, options, flows, sets.collect::<Result<_, _>>()?, None)
     }
 
-    /// The same, for a generation that will [take over](Self::take_over) from the one that has these counters.
-    pub fn load_after(
-        predecessor: Option<&Counters>,
+    /// `sets` has a table for each of the policy's live sets. `predecessor` is the generation that this one will
+    /// [take over](Self::take_over) from.
+    pub fn load_with(
         compiled: &Compiled,
         options: &Options,
         flows: Option<&FlowTable>,
+        sets: Vec<Arc<LiveTable>>,
+        predecessor: Option<&Counters>,
     ) -> Result<Self, Error> {
         if compiled.fields.contains(Field::State) && flows.is_none() {
             return Err(Error::NoFlowTable);
         }
         let policy = &compiled.policy;
-        if !policy.live_sets.is_empty() {
-            return Err(Error::Object("it has no live sets".into()));
-        }
         let ranks = compiled.lowered.ranks.len() as u32;
         let rejects =
             policy.default == Action::Reject || policy.rules.iter().any(|rule| rule.action == Action::Reject);
@@ -148,6 +150,7 @@ impl Generation {
             ("LIMITERS", Value::Map(Some(counters.allowances.limiters.as_fd()))),
         ];
         symbols.extend(tables.symbols());
+        symbols.extend(live::symbols(&sets));
         symbols.extend(maps.iter().map(|(name, map)| (*name, Value::Map(map.as_ref().map(AsFd::as_fd)))));
         let programs = object::link(&symbols)?;
         drop(symbols);
@@ -158,6 +161,7 @@ impl Generation {
             devices: Mutex::new(devices),
             log: ring.map(Log::new).transpose()?,
             rejects,
+            sets,
             _tables: tables,
             _maps: maps.into_iter().filter_map(|(_, map)| map).chain(flow_table).collect(),
         })
@@ -221,6 +225,11 @@ impl Generation {
 
     pub fn counters(&self) -> Arc<Counters> {
         self.counters.clone()
+    }
+
+    /// In the order of the policy's live sets.
+    pub fn live_tables(&self) -> &[Arc<LiveTable>] {
+        &self.sets
     }
 
     /// Pins the counters in `directory`, on a BPF file system, for [`Counters::open`].

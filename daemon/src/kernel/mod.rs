@@ -4,11 +4,13 @@
 //! knows. The [`FlowTable`] outlives generations. Attaching programs is the dataplane's job.
 
 pub(crate) mod bpf;
+mod clock;
 mod counters;
 mod devices;
 mod flows;
 mod generation;
 mod limits;
+mod live;
 mod log;
 mod map;
 mod object;
@@ -16,9 +18,11 @@ mod specialise;
 mod tables;
 mod test_run;
 
+use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::path::PathBuf;
 
+pub use clock::now;
 pub use counters::{Counters, LinkCounts};
 pub use devices::DeviceInfo;
 pub(crate) use devices::Scoping;
@@ -26,9 +30,10 @@ pub use flows::{Flow, FlowTable, KeptFlows, Usage};
 pub use generation::{Generation, Hook};
 pub use inplay_common::counters::{Count, DropReason, Event};
 pub use inplay_common::flow::{Phase, Zone};
-use inplay_common::flow::{Timer, Timers};
+use inplay_common::flow::{Hasher, Timer, Timers};
 pub use inplay_common::generation::{AnswersFor, Station};
 use inplay_config::settings::{Settings, Timeouts};
+pub use live::{BanCounts, LiveTable};
 pub use log::{Log, LogEvent};
 pub use test_run::{Run, Verdict};
 
@@ -101,6 +106,12 @@ pub enum Error {
     NoFlowTable,
     #[error("cannot {verb}: {cause}")]
     System { verb: &'static str, cause: io::Error },
+}
+
+fn secret_hasher() -> Hasher {
+    // The standard library keys this from the kernel's random numbers.
+    let random = RandomState::new();
+    Hasher(std::array::from_fn(|index| random.hash_one(index) as u32))
 }
 
 /// The operating system's error at the root of one of aya's.

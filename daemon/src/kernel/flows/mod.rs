@@ -1,23 +1,20 @@
 //! The flow table, as the daemon sees it. The programs keep it by themselves; this lists and moves it.
 
-mod clock;
 mod v1;
 
-use std::hash::{BuildHasher, RandomState};
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use clock::now;
 use inplay_common::field::Family;
 use inplay_common::flow::table::{self, Header, MAX_BUCKETS, Memory, Table};
 use inplay_common::flow::{self, FlowKey, Hasher, Origin, Phase, Recorded, Scope, Tick, WAYS, Zone};
 use inplay_common::packet::Address;
 
 use super::map::Array;
-use super::{Error, Options};
+use super::{Error, Options, now, secret_hasher};
 
 /// A recorded flow. Without ports they are zero; an echo's identifier is its local port.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -100,12 +97,9 @@ impl FlowTable {
     pub fn create(capacity: u32) -> Result<Self, Error> {
         let buckets = Self::slots_for(capacity) / WAYS as u32;
         let mut array = Array::create("flows", table::bytes(buckets) as usize, 1)?;
-        // The standard library keys this from the kernel's random numbers.
-        let random = RandomState::new();
-        let hasher = Hasher(std::array::from_fn(|index| random.hash_one(index) as u32));
         // SAFETY: a header consists of integers, and the map is new.
         let header = unsafe { &mut array.view_mut::<Header>()[0] };
-        (header.version, header.buckets, header.hasher) = (table::VERSION, buckets, hasher);
+        (header.version, header.buckets, header.hasher) = (table::VERSION, buckets, secret_hasher());
         Ok(Self(array))
     }
 

@@ -3,7 +3,7 @@
 use inplay_common::flow::Flow;
 use inplay_common::flow::v1::{self, Bucket};
 
-use super::clock::now;
+use crate::kernel::now;
 use crate::kernel::map::Array;
 
 /// The buckets, and one more value that starts with the version.

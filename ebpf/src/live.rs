@@ -1,0 +1,91 @@
+//! Asks live sets, and adds to them. A set is known by its number in the policy.
+//!
+//! Most packets are in no set, and learn that inline. The others cost a call, and one more for each level
+//! at which some prefix is near.
+
+use inplay_common::field::Family;
+use inplay_common::live::{self, Ban, Prefix};
+use inplay_common::machine::opaque;
+use inplay_common::packet::Address;
+
+use crate::flows::{ATTEMPTS, now};
+use crate::linked;
+
+/// Whether some unexpired entry of `set` covers `address`.
+#[inline(always)]
+pub fn covers(set: u32, family: Family, address: &Address) -> bool {
+    linked::live_set(set).is_some_and(|table| table.may_cover(Prefix::host(family, *address)))
+        && live_covers(set, family as u32, address.high, address.low) != 0
+}
+
+/// Bans `source` for `seconds`, unless it is banned for longer.
+#[inline(always)]
+pub fn add(set: u32, family: Family, source: &Address, seconds: u32) {
+    for _ in 0..ATTEMPTS {
+        if live_try_ban(set, family as u32, source.high, source.low, seconds) != 0 {
+            break;
+        }
+    }
+}
+
+#[inline(always)]
+fn host(family: u32, high: u64, low: u64) -> Prefix {
+    Prefix::host(if family == Family::V4 as u32 { Family::V4 } else { Family::V6 }, Address { high, low })
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn live_covers(set: u32, family: u32, high: u64, low: u64) -> u32 {
+    let Some(table) = linked::live_set(set) else { return 0 };
+    // Each family has code of its own, in which IPv4 needs few registers.
+    let covers = #[inline(always)]
+    |family: Family, levels: u32| {
+        let host = Prefix::host(family, Address { high, low });
+        if table.has_host(host, now()) {
+            return true;
+        }
+        let mut used = u64::from(table.levels(family));
+        for level in 0..levels {
+            if used == 0 {
+                break;
+            }
+            let level = opaque(level.into()) as u32;
+            let lengths = if used & 1 == 0 { 0 } else { table.lengths(host, level) };
+            if lengths != 0 && live_has_prefix(set, family as u32, high, low, level << 8 | u32::from(lengths)) != 0 {
+                return true;
+            }
+            used = opaque(used >> 1);
+        }
+        false
+    };
+    if family == Family::V4 as u32 { covers(Family::V4, 4) } else { covers(Family::V6, 16) }.into()
+}
+
+/// `lengths` has their level in its second byte.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn live_has_prefix(set: u32, family: u32, high: u64, low: u64, lengths: u32) -> u32 {
+    let Some(table) = linked::live_set(set) else { return 0 };
+    table.has_prefix(host(family, high, low), lengths >> 8 & 0xf, lengths as u8, now()).into()
+}
+
+/// Zero if it should be tried again.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn live_try_ban(set: u32, family: u32, high: u64, low: u64, seconds: u32) -> u32 {
+    let Some(table) = linked::live_set(set) else { return 1 };
+    let now = now();
+    let expiry = live::expiry(now, u64::from(seconds) * 1_000_000_000);
+    let header = table.header();
+    match table.try_ban(host(family, high, low).as_banned(), expiry, now) {
+        Ban::Overtaken => return 0,
+        Ban::Needless => {}
+        Ban::Prolonged => header.renewals.add(1),
+        Ban::Made => header.bans.add(1),
+        Ban::ByEviction => {
+            header.bans.add(1);
+            header.evictions.add(1);
+        }
+    }
+    1
+}
