@@ -19,8 +19,6 @@ pub enum Feature {
     LimitPerSource = 2,
     Log = 4,
     Reject = 8,
-    Over = 16,
-    Add = 32,
 }
 
 /// The memory that a generation's programs share with the daemon.

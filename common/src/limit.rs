@@ -57,13 +57,25 @@ impl Rate {
     }
 }
 
-/// The `limit` or the `over` of one rule. It fills a cache line, so that rules do not contend.
+/// A `limit` in packets a second: the fields that an [`Allowance`] starts with.
 #[derive(Debug, Default)]
 #[repr(C, align(64))]
 pub struct Limiter {
     pub rate: Rate,
-    /// Unused if the limit is per source.
     pub paid_until: Word,
+    /// Not zero if each source has its own state.
+    pub per_source: u32,
+    /// The rule's first rank.
+    pub rank: u32,
+}
+
+/// The `limit` or the `over` of one rule. It fills a cache line, so that rules do not contend.
+#[derive(Debug, Default)]
+#[repr(C, align(64))]
+pub struct Allowance {
+    rate: Rate,
+    pub paid_until: Word,
+    /// Not zero if each source has its own state.
     pub per_source: u32,
     /// The rule's first rank.
     pub rank: u32,
@@ -71,12 +83,16 @@ pub struct Limiter {
     pub key: u64,
     pub counts_bytes: u32,
     /// The rate's interval is the cost of two to this power, since a byte can cost less than the unit of time.
-    pub scale: u32,
+    scale: u32,
     /// The most that one packet pays for.
-    pub most: u64,
+    most: u64,
 }
 
-impl Limiter {
+// Pins of either kind are read as allowances.
+const _: () = assert!(size_of::<Allowance>() == size_of::<Limiter>());
+const _: () = assert!(core::mem::offset_of!(Allowance, rank) == core::mem::offset_of!(Limiter, rank));
+
+impl Allowance {
     /// `amount` in `seconds`, and `burst` at once. If one of them is zero, nothing passes.
     pub fn new(amount: u64, seconds: u32, burst: u64) -> Self {
         const PRECISION: u128 = 1 << 20;
@@ -87,7 +103,7 @@ impl Limiter {
         let scale = (0..63).find(|scale| (period << scale) / amount >= PRECISION).unwrap_or(63);
         let interval = ((period << scale) / amount).clamp(1, MOST_COST.into()) as u64;
         let credit =
-            (u128::from(interval) * u128::from(burst - 1) >> scale).min(MOST_CREDIT.into()) as u64 + 1;
+            ((u128::from(interval) * u128::from(burst - 1)) >> scale).min(MOST_CREDIT.into()) as u64 + 1;
         Self { rate: Rate { interval, credit }, scale, most: MOST_COST / interval, ..Self::default() }
     }
 
@@ -106,7 +122,7 @@ impl Limiter {
 pub struct Source {
     /// An IPv4 address, or the first 64 bits of an IPv6 address.
     pub address: u64,
-    /// Half of the limiter's key.
+    /// Half of the allowance's key.
     pub limiter: u32,
     /// The other half, with the family in its lowest bit.
     pub family: u32,
@@ -120,11 +136,11 @@ impl Source {
     }
 
     #[inline(always)]
-    pub fn new(limiter: &Limiter, family: u32, part: u64) -> Self {
+    pub fn new(allowance: &Allowance, family: u32, part: u64) -> Self {
         Self {
             address: part,
-            limiter: (limiter.key >> 32) as u32,
-            family: limiter.key as u32 & !1 | family & 1,
+            limiter: (allowance.key >> 32) as u32,
+            family: allowance.key as u32 & !1 | family & 1,
         }
     }
 }

@@ -3,6 +3,7 @@
 
 mod error;
 pub mod import;
+pub mod language;
 pub mod limits;
 pub mod list;
 pub mod policy;

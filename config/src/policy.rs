@@ -1,30 +1,20 @@
-//! A policy as its author wrote it, with includes read and names resolved to numbers.
+//! The policy model of the first release. Programs build and match its types in full, so they cannot grow.
 //!
-//! This file is the model. [`Policy::load`] reads the language into it, and `Display` prints it in a form
-//! that parses back to the same.
+//! All the work is done by [`language`], whose model holds everything that can be written today. Each type here
+//! converts to its namesake there. The other way fails for live sets, `over`, `add`, `default ... log` and a
+//! `limit` that is not in packets a second, so the readers here refuse a policy that has one of those.
 
-mod address;
-mod budget;
-mod consistency;
-mod document;
-mod files;
-pub mod item;
-mod lexer;
-pub mod names;
-mod parser;
-mod print;
-mod rate;
-mod rule;
-mod sets;
-
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::fmt::{self, Display, Formatter};
 use std::path::Path;
 use std::sync::Arc;
 
-pub(crate) use address::Spelling;
-pub use consistency::{Contradiction, contradiction};
-pub use document::Document;
-pub use files::{Files, Snapshot};
+use crate::Error;
+pub use crate::language::{
+    Action, Addresses, Contradiction, Family, Files, Flags, Fragment, IcmpType, Interface, Order, Origin, Range,
+    Snapshot, State, Value, item, names,
+};
+pub(crate) use crate::language::Spelling;
+use crate::language::{self, Outline, Rate, Seconds, Unit};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
@@ -34,61 +24,6 @@ pub struct Policy {
     /// In file order, also under best match.
     pub rules: Vec<Rule>,
     pub expectations: Vec<Expectation>,
-    /// Whether the packets that the default decides are logged.
-    pub default_log: bool,
-    /// In file order, used or not. A set's position here is its number.
-    pub live_sets: Vec<LiveSet>,
-}
-
-impl Policy {
-    /// A first-match policy that has only its default.
-    pub fn new(default: Action, default_origin: Origin) -> Self {
-        let (rules, expectations, live_sets) = Default::default();
-        let order = Order::FirstMatch;
-        Self { default, default_origin, order, rules, expectations, default_log: false, live_sets }
-    }
-
-    pub fn live_set_number(&self, name: &str) -> Option<usize> {
-        self.live_sets.iter().position(|set| *set.name == *name)
-    }
-}
-
-/// A set of addresses that changes while the policy is in force.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct LiveSet {
-    pub name: Arc<str>,
-    /// How many entries it may have.
-    pub max: u32,
-    pub origin: Origin,
-}
-
-impl LiveSet {
-    pub const DEFAULT_MAX: u32 = 200_000;
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Action {
-    Accept,
-    Drop,
-    Reject,
-    /// A routing table's next hop. Such a policy can be analysed but not loaded.
-    Via(Arc<str>),
-}
-
-/// Which of several matching rules decides.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Order {
-    FirstMatch,
-    BestMatchFrom,
-    BestMatchTo,
-}
-
-/// Where a statement starts.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Origin {
-    pub file: Arc<Path>,
-    /// Counted from one.
-    pub line: u32,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -98,43 +33,8 @@ pub struct Rule {
     pub clauses: Vec<Clause>,
     pub name: Option<Arc<str>>,
     pub log: bool,
-    /// A limit in packets a second. [`Rule::limit_rate`] gives any limit.
     pub limit: Option<Limit>,
-    /// A limit in bytes, or over another period.
-    pub other_limit: Option<Box<Rate>>,
-    pub add: Option<Box<Addition>>,
     pub origin: Origin,
-}
-
-impl Rule {
-    /// A rule without modifiers.
-    pub fn new(action: Action, clauses: Vec<Clause>, origin: Origin) -> Self {
-        Self { action, clauses, name: None, log: false, limit: None, other_limit: None, add: None, origin }
-    }
-
-    /// The rate of its `limit`.
-    pub fn limit_rate(&self) -> Option<Rate> {
-        self.limit.map(Rate::from).or(self.other_limit.as_deref().copied())
-    }
-
-    pub fn set_limit_rate(&mut self, rate: Option<Rate>) {
-        self.limit = rate.and_then(Rate::as_limit);
-        self.other_limit = rate.filter(|_| self.limit.is_none()).map(Box::new);
-    }
-
-    /// The rate of its `over` clause.
-    pub fn over(&self) -> Option<Rate> {
-        self.clauses
-            .iter()
-            .find_map(|clause| if let Clause::Over(rate) = clause { Some(*rate) } else { None })
-    }
-}
-
-/// `add @SET for TIME`: the source of each packet that the rule decides is put in a live set.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Addition {
-    pub set: Arc<str>,
-    pub time: Seconds,
 }
 
 /// Every packet that matches `clauses` must get `action`.
@@ -152,134 +52,246 @@ pub struct Limit {
     pub per_source: bool,
 }
 
-/// So much in each period, of which `burst` may come at once.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Rate {
-    pub amount: u64,
-    pub unit: Unit,
-    pub period: Seconds,
-    pub burst: u64,
-    pub per_source: bool,
+macro_rules! clauses {
+    ($($variant:ident($item:ty),)*) => {
+        #[derive(Clone, Debug, PartialEq, Eq, Hash)]
+        pub enum Clause {
+            $($variant(Value<$item>),)*
+        }
+
+        impl From<Clause> for language::Clause {
+            fn from(clause: Clause) -> Self {
+                match clause {
+                    $(Clause::$variant(value) => Self::$variant(value),)*
+                }
+            }
+        }
+
+        impl TryFrom<language::Clause> for Clause {
+            type Error = Error;
+
+            fn try_from(clause: language::Clause) -> Result<Self, Error> {
+                match clause {
+                    $(language::Clause::$variant(value) => Ok(Self::$variant(value)),)*
+                    other => Err(too_new(other)),
+                }
+            }
+        }
+    };
 }
 
-/// What a rate counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Unit {
-    Packets,
-    /// Those of the IP packets.
-    Bytes,
+clauses! {
+    In(Interface),
+    Vlan(Range<u16>),
+    Mac(Range<u64>),
+    Family(Family),
+    Proto(Range<u8>),
+    From(Addresses),
+    To(Addresses),
+    Sport(Range<u16>),
+    Dport(Range<u16>),
+    IcmpType(IcmpType),
+    IcmpCode(Range<u8>),
+    Flags(Flags),
+    Ttl(Range<u8>),
+    Dscp(Range<u8>),
+    Length(Range<u32>),
+    Fragment(Fragment),
+    State(State),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Seconds(pub u32);
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Clause {
-    In(Value<Interface>),
-    Vlan(Value<Range<u16>>),
-    Mac(Value<Range<u64>>),
-    Family(Value<Family>),
-    Proto(Value<Range<u8>>),
-    From(Value<Addresses>),
-    To(Value<Addresses>),
-    Sport(Value<Range<u16>>),
-    Dport(Value<Range<u16>>),
-    IcmpType(Value<IcmpType>),
-    IcmpCode(Value<Range<u8>>),
-    Flags(Value<Flags>),
-    Ttl(Value<Range<u8>>),
-    Dscp(Value<Range<u8>>),
-    Length(Value<Range<u32>>),
-    Fragment(Value<Fragment>),
-    State(Value<State>),
-    /// `from` with a set that is live, or joins one that is.
-    FromLive(Box<Live>),
-    ToLive(Box<Live>),
-    Over(Rate),
+/// A policy together with its text.
+#[derive(Debug)]
+pub struct Document {
+    pub policy: Policy,
+    outline: Outline,
 }
 
-/// The union of live sets and fixed addresses, or its complement.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Live {
-    /// The name as written, the fixed addresses, and whether the whole union is negated.
-    pub fixed: Value<Addresses>,
-    /// Names in [`Policy::live_sets`], each once.
-    pub sets: Arc<[Arc<str>]>,
-}
+impl Document {
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::load_from(path, &mut Files::disk())
+    }
 
-/// The union of some items, or its complement.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Value<T> {
-    pub negated: bool,
-    /// The name, if the value was written as `@set`. Such values share one allocation of items.
-    pub set: Option<Arc<str>>,
-    /// As written: in any order, and they may overlap.
-    pub items: Arc<[T]>,
-}
+    pub fn load_from(path: impl AsRef<Path>, files: &mut Files) -> Result<Self, Error> {
+        Self::narrowed(language::Document::load_from(path, files)?)
+    }
 
-impl<T> Value<T> {
-    /// The union of `items`, written in place.
-    pub fn of(items: impl IntoIterator<Item = T>) -> Self {
-        Self { negated: false, set: None, items: items.into_iter().collect() }
+    /// Reads `text` as if it were the file at `path`.
+    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::narrowed(language::Document::parse(text, path)?)
+    }
+
+    /// See [`language::Document::with_rules`].
+    pub fn with_rules(&self, keep: impl Fn(usize) -> bool) -> String {
+        self.outline.with_rules(&keep, &|at| self.policy.rules[at].to_string())
+    }
+
+    /// A live set that nothing uses is left out, like any other such set.
+    fn narrowed(language::Document { policy, outline }: language::Document) -> Result<Self, Error> {
+        let language::Policy { default, default_origin, order, rules, expectations, default_log, live_sets: _ } =
+            policy;
+        if default_log {
+            return Err(outline.blame(&default_origin, too_new(format_args!("default {default} log"))));
+        }
+        let rule = |rule: language::Rule| {
+            let origin = rule.origin.clone();
+            Rule::try_from(rule).map_err(|error| outline.blame(&origin, error))
+        };
+        let expectation = |language::Expectation { action, clauses, origin }| {
+            let clauses = narrowed(clauses).map_err(|error| outline.blame(&origin, error))?;
+            Ok(Expectation { action, clauses, origin })
+        };
+        let rules = rules.into_iter().map(rule).collect::<Result<_, _>>()?;
+        let expectations = expectations.into_iter().map(expectation).collect::<Result<_, Error>>()?;
+        Ok(Self { policy: Policy { default, default_origin, order, rules, expectations }, outline })
     }
 }
 
-/// From `low` to `high`, both included.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Range<T> {
-    pub low: T,
-    pub high: T,
-}
+impl Policy {
+    /// Reads the policy at `path` with all that it includes and lists.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self, Error> {
+        Document::load(path).map(|document| document.policy)
+    }
 
-impl<T: Copy> Range<T> {
-    pub const fn point(value: T) -> Self {
-        Self { low: value, high: value }
+    /// As [`Policy::load`], with every file taken from `files`.
+    pub fn load_from(path: impl AsRef<Path>, files: &mut Files) -> Result<Self, Error> {
+        Document::load_from(path, files).map(|document| document.policy)
+    }
+
+    /// Reads `text` as if it were the file at `path`.
+    pub fn parse(text: &str, path: impl AsRef<Path>) -> Result<Self, Error> {
+        Document::parse(text, path).map(|document| document.policy)
+    }
+
+    /// See [`language::Policy::annotated`].
+    pub fn annotated(&self, comment: impl Fn(usize) -> Option<String>) -> impl Display {
+        // A rule at a time, since a routing table has a million.
+        let rules = self.rules.iter().cloned().map(language::Rule::from);
+        let rest = self.without_rules();
+        fmt::from_fn(move |f| rest.write_with(rules.clone(), &comment, f))
+    }
+
+    fn without_rules(&self) -> language::Policy {
+        language::Policy {
+            order: self.order,
+            expectations: self.expectations.iter().cloned().map(Into::into).collect(),
+            ..language::Policy::new(self.default.clone(), self.default_origin.clone())
+        }
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Addresses {
-    V4(Range<Ipv4Addr>),
-    V6(Range<Ipv6Addr>),
+impl Rule {
+    /// See [`language::Rule::identity`].
+    pub fn identity(&self) -> String {
+        language::Rule::from(self.clone()).identity()
+    }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Interface {
-    Named(Arc<str>),
-    /// `eth*`: every name that starts with this.
-    Prefixed(Arc<str>),
+impl Clause {
+    /// The word that the clause starts with.
+    pub fn keyword(&self) -> &'static str {
+        language::Clause::from(self.clone()).keyword()
+    }
+
+    /// The statement that defines the set which the clause uses, if it uses one.
+    pub fn set_definition(&self) -> Option<String> {
+        language::Clause::from(self.clone()).set_definition()
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Family {
-    V4,
-    V6,
+/// The reason why no rule or expectation may have `clauses`, if there is one.
+pub fn contradiction(clauses: &[Clause]) -> Option<Contradiction> {
+    language::contradiction(&widened(clauses.to_vec()))
 }
 
-/// ICMP types. A name has a number in one family or in both; numbers are the same in both.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct IcmpType {
-    pub icmp: Option<Range<u8>>,
-    pub icmpv6: Option<Range<u8>>,
+impl From<Policy> for language::Policy {
+    fn from(policy: Policy) -> Self {
+        let rest = policy.without_rules();
+        Self { rules: policy.rules.into_iter().map(Into::into).collect(), ..rest }
+    }
 }
 
-/// TCP segments in which, of the `examined` flags, exactly `set` are set.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Flags {
-    pub set: u8,
-    pub examined: u8,
+impl From<Rule> for language::Rule {
+    fn from(Rule { action, clauses, name, log, limit, origin }: Rule) -> Self {
+        Self { name, log, limit: limit.map(Rate::from), ..Self::new(action, widened(clauses), origin) }
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Fragment {
-    None,
-    First,
-    Later,
+impl From<Expectation> for language::Expectation {
+    fn from(Expectation { action, clauses, origin }: Expectation) -> Self {
+        Self { action, clauses: widened(clauses), origin }
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum State {
-    New,
-    Established,
-    Related,
+impl From<Limit> for Rate {
+    fn from(Limit { per_second, burst, per_source }: Limit) -> Self {
+        Self { amount: per_second.into(), unit: Unit::Packets, period: Seconds(1), burst: burst.into(), per_source }
+    }
+}
+
+impl TryFrom<language::Rule> for Rule {
+    type Error = Error;
+
+    fn try_from(rule: language::Rule) -> Result<Self, Error> {
+        let language::Rule { action, clauses, name, log, limit, add, origin } = rule;
+        let (clauses, limit) = (narrowed(clauses)?, limit.map(Limit::try_from).transpose()?);
+        add.map_or(Ok(Self { action, clauses, name, log, limit, origin }), |add| Err(too_new(add)))
+    }
+}
+
+impl TryFrom<Rate> for Limit {
+    type Error = Error;
+
+    fn try_from(rate: Rate) -> Result<Self, Error> {
+        let limit = Self { per_second: rate.amount as u32, burst: rate.burst as u32, per_source: rate.per_source };
+        let refusal = || too_new(format_args!("limit {rate}"));
+        (Rate::from(limit) == rate).then_some(limit).ok_or_else(refusal)
+    }
+}
+
+fn widened(clauses: Vec<Clause>) -> Vec<language::Clause> {
+    clauses.into_iter().map(Into::into).collect()
+}
+
+fn narrowed(clauses: Vec<language::Clause>) -> Result<Vec<Clause>, Error> {
+    let mut narrow = Vec::with_capacity(clauses.len());
+    clauses.into_iter().try_for_each(|clause| clause.try_into().map(|clause| narrow.push(clause)))?;
+    Ok(narrow)
+}
+
+fn too_new(what: impl Display) -> Error {
+    Error::about(&what.to_string(), "is more than the types of `inplay_config::policy` can hold").with_help(
+        "they have no questions, and limits only in packets a second; `inplay_config::language` reads every policy",
+    )
+}
+
+/// The whole policy, with a definition for each set that it uses.
+impl Display for Policy {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        self.annotated(|_| None).fmt(f)
+    }
+}
+
+impl Display for Rule {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        language::Rule::from(self.clone()).fmt(f)
+    }
+}
+
+impl Display for Expectation {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        language::Expectation::from(self.clone()).fmt(f)
+    }
+}
+
+impl Display for Clause {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        language::Clause::from(self.clone()).fmt(f)
+    }
+}
+
+impl Display for Limit {
+    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
+        write!(f, "limit {}", Rate::from(*self))
+    }
 }

@@ -103,6 +103,9 @@ pub fn conclude<H: Hook>(hook: H, outcome: Outcome, decided: u32, packet: &Packe
     let over_limit = linked::uses(Feature::Limit)
         && decision.is_limited()
         && modifiers::exceeds_limit(packet, decision.rank().0) != 0;
+    if linked::additions() != 0 && decision.adds() && !over_limit {
+        modifiers::add_source(packet, decision.rank().0);
+    }
     if linked::uses(Feature::Log) && decision.logs() {
         modifiers::log_packet(packet, decision.leaf().value(), hook.ifindex(), over_limit.into());
     }

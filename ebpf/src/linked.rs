@@ -49,6 +49,10 @@ symbols! {
     rounds: u64 = "ROUNDS";
     terms: u64 = "TERMS";
 
+    /// How many rules have `over`, and how many have `add`.
+    rates: u64 = "RATES";
+    additions: u64 = "ADDITIONS";
+
     /// How many of the limiters are those of `limit`. Those of `over` follow.
     limiter_count: u64 = "LIMITER_COUNT";
     limiters: Map = "LIMITERS";

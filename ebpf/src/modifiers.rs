@@ -1,5 +1,5 @@
-//! What a rule may do besides accepting or dropping: `limit`, `log` and `reject`. The rates of `over`
-//! are kept like those of `limit`.
+//! What a rule may do besides accepting or dropping: `limit`, `add`, `log` and `reject`. The rates of
+//! `over` are kept like those of `limit`.
 //!
 //! Each function checks for its feature itself, since older verifiers check a global function even if
 //! nothing calls it.
@@ -12,7 +12,7 @@ use inplay_common::counters::{Count, DropReason, Event};
 use inplay_common::decision::{Decision, Operands};
 use inplay_common::field::Family;
 use inplay_common::generation::{AnswersFor, Feature, LOG_LIMITS, LogRecord, Station};
-use inplay_common::limit::{Limiter, Source};
+use inplay_common::limit::{Allowance, Source};
 use inplay_common::machine::Word;
 use inplay_common::packet::{Address, Packet};
 use inplay_common::reject::{self, Answer};
@@ -20,7 +20,7 @@ use inplay_common::table::Leaf;
 
 use crate::hook::Hook;
 use crate::tally::Tally;
-use crate::{linked, read};
+use crate::{linked, live, read};
 
 /// Returns one, and counts the packet, if it is over the limit of the rule at `rank`.
 #[unsafe(no_mangle)]
@@ -41,6 +41,14 @@ pub extern "C" fn exceeds_limit(packet: *const Packet, rank: u32) -> u32 {
     1
 }
 
+/// Puts the source in the live set that the rule at `rank` adds to.
+#[inline(always)]
+pub fn add_source(packet: &Packet, rank: u32) {
+    if let Some(&Operands { set, seconds, .. }) = operands(rank) {
+        live::add(set, packet.family, &packet.source, seconds);
+    }
+}
+
 #[inline(always)]
 fn operands(rank: u32) -> Option<&'static Operands> {
     // SAFETY: the daemon wrote this map's values before it loaded the program.
@@ -50,7 +58,7 @@ fn operands(rank: u32) -> Option<&'static Operands> {
 /// Whether a packet from `source` is beyond the rate of the `over` with this number. If not, it pays.
 #[inline(always)]
 pub fn is_over(number: u32, family: Family, source: &Address, count: Count) -> Option<bool> {
-    if !linked::uses(Feature::Over) {
+    if linked::rates() == 0 {
         return None;
     }
     let admitted =
@@ -62,7 +70,7 @@ pub fn is_over(number: u32, family: Family, source: &Address, count: Count) -> O
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn within_rate(number: u32, family: u32, source: u64, packets: u64, bytes: u64) -> u32 {
-    if !linked::uses(Feature::Over) {
+    if linked::rates() == 0 {
         return 2;
     }
     let number = number.wrapping_add(linked::limiter_count() as u32);
@@ -72,7 +80,7 @@ extern "C" fn within_rate(number: u32, family: u32, source: u64, packets: u64, b
 #[inline(always)]
 fn admits(number: u32, family: u32, source: u64, count: Count) -> Option<bool> {
     // SAFETY: the map's values are limiters, of which only the atomic word changes.
-    let limiter = unsafe { linked::lookup::<_, Limiter>(linked::limiters(), &number).as_ref() }?;
+    let limiter = unsafe { linked::lookup::<_, Allowance>(linked::limiters(), &number).as_ref() }?;
     let paid_until = if linked::uses(Feature::LimitPerSource) && limiter.per_source != 0 {
         of_source(Source::new(limiter, family, source))?
     } else {

@@ -17,7 +17,7 @@ use inplay_common::table::Leaf;
 
 use crate::filter::UNDECIDED;
 use crate::linked::{self, Classes, Script};
-use crate::modifiers;
+use crate::{live, modifiers};
 
 /// How many rules the entry point settles, and how many terms of each.
 const INLINE_ROUNDS: u64 = 3;
@@ -166,10 +166,13 @@ fn answer(
     topic: Topic,
     operand: u32,
     family: Family,
-    [source, _]: [&Address; 2],
+    [source, destination]: [&Address; 2],
     count: Count,
 ) -> Option<u32> {
     match topic {
+        Topic::FROM | Topic::TO => {
+            Some(live::covers(operand, family, if topic == Topic::FROM { source } else { destination }).into())
+        }
         Topic::OVER => modifiers::is_over(operand, family, source, count).map(u32::from),
         _ => None,
     }

@@ -1,7 +1,7 @@
 //! Policies. Includes and lists come from memory, so no input can reach the disk.
 #![no_main]
 
-use inplay_config::policy::{Document, Files};
+use inplay_config::language::{Document, Files};
 use inplay_fuzz::{accepted, assert_means, decoded};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 use inplay_config::import::netfilter::{Chain, Input, Mode, Options};
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use miette::{Diagnostic, GraphicalReportHandler, GraphicalTheme};
 
 #[path = "../../daemon/src/compile"]

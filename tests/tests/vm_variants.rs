@@ -13,7 +13,7 @@ use inplay::compile::{self, Compiled, Kind, compile};
 use inplay::kernel::{DeviceInfo, FlowTable, Generation, Hook, Options, Verdict};
 use inplay_common::field::{Family, Field, FieldSet};
 use inplay_common::table::Repertoire;
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_tests::Packet;
 
 /// A policy has one line of each row. The last of a row needs the most code.

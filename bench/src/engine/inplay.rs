@@ -9,7 +9,7 @@ use inplay::kernel::{self, DeviceInfo, FlowTable, Generation};
 use inplay_common::decision::Action;
 use inplay_common::field::{Family, Field, State};
 use inplay_common::frame::{Captured, Link, parse};
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_config::settings::Settings;
 
 use super::bpf::Hook;

@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use inplay::compile::{Options, compile};
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_diagram::size::{Percent, Shape, old};
 use num_bigint::BigUint;
 use num_traits::ToPrimitive;

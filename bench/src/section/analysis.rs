@@ -7,7 +7,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, ensure};
 use inplay::lower::Lowered;
 use inplay::prove;
-use inplay_config::policy::{Action, Expectation, Policy};
+use inplay_config::language::{Action, Expectation, Policy};
 use serde_json::Value;
 
 use super::Bench;

@@ -12,7 +12,7 @@ use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::frame::{Captured, Link, parse};
 use inplay_common::packet::protocol::{ICMP, ICMPV6, TCP, UDP};
 use inplay_common::packet::tcp::{ACK, FIN, RST, SYN};
-use inplay_config::policy::{Action, Interface, Policy};
+use inplay_config::language::{Action, Interface, Policy};
 use inplay_diagram::Predicate;
 
 use super::Verdict;
@@ -69,8 +69,7 @@ fn import(path: &Path, format: Format, chain: Chain) -> Result<Policy> {
     let mut policy = Policy::parse(&output(Command::new(binary).args(arguments).arg(path))?, path)?;
     // Answers, limits and logs make a verdict depend on the clock, so it could not be checked.
     for rule in &mut policy.rules {
-        rule.log = false;
-        rule.set_limit_rate(None);
+        (rule.log, rule.limit) = (false, None);
     }
     for action in policy.rules.iter_mut().map(|rule| &mut rule.action).chain([&mut policy.default]) {
         if *action == Action::Reject {

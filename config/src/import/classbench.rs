@@ -10,7 +10,7 @@ use super::{Imported, Tally};
 use crate::limits::RULES;
 use crate::policy::item::number;
 use crate::policy::{
-    Action, Addresses, Clause, Family, Origin, Policy, Range, Rule, Spelling, Value, contradiction,
+    Action, Addresses, Clause, Family, Order, Origin, Policy, Range, Rule, Spelling, Value, contradiction,
 };
 use crate::{Error, text};
 
@@ -43,8 +43,15 @@ pub fn parse<'a>(files: impl IntoIterator<Item = (&'a Path, &'a str)>) -> Result
         reader.portless.note("ports are left out, since the protocol has none"),
         reader.any_protocol.note("ports with any protocol match only TCP, UDP and SCTP"),
     ];
+    let (rules, expectations) = (reader.rules, Vec::new());
     Ok(Imported {
-        policy: Policy { rules: reader.rules, ..Policy::new(Action::Drop, default_origin) },
+        policy: Policy {
+            default: Action::Drop,
+            default_origin,
+            order: Order::FirstMatch,
+            rules,
+            expectations,
+        },
         notes: notes.into_iter().flatten().collect(),
     })
 }
@@ -103,7 +110,7 @@ impl Reader {
             self.any_protocol.add(&origin);
         }
         let action = if self.rules.len().is_multiple_of(2) { Action::Drop } else { Action::Accept };
-        self.rules.push(Rule::new(action, clauses, origin));
+        self.rules.push(Rule { action, clauses, name: None, log: false, limit: None, origin });
         Ok(())
     }
 }

@@ -139,6 +139,8 @@ fn mistakes_are_named_with_their_line_and_a_remedy() {
         ("accept icmp-type 8", "needs `proto icmp`"),
         ("accept proto { icmp, icmpv6 } icmp-type 8", "needs `proto icmp`"),
         ("drop limit 1/s", "only with `accept`"),
+        ("accept limit 0/s", "packets a second"),
+        ("accept limit 3/min", "packets a second"),
         ("accept name “x”", "plain \" quotes"),
         ("accept name \"x", "no closing quote"),
         (

@@ -1,6 +1,6 @@
 //! Rates, live sets and the words that came with them.
 
-use inplay_config::policy::{Clause, Interface, Limit, LiveSet, Rate, Seconds, Unit};
+use inplay_config::language::{Clause, Interface, Limit, LiveSet, Rate, Seconds, Unit};
 
 use crate::{assert_says, load, parse, refusal};
 
@@ -38,7 +38,7 @@ fn a_rate_has_any_period_and_counts_packets_or_bytes() {
     ] {
         let rule = parse(&format!("accept over {text} limit {text}")).unwrap().rules.remove(0);
         let rate = Rate { amount, unit, period: Seconds(period), burst, per_source: false };
-        assert_eq!([rule.over(), rule.limit_rate()], [Some(rate); 2]);
+        assert_eq!([rule.over(), rule.limit], [Some(rate); 2]);
         assert_eq!(rule.to_string(), format!("accept over {printed} limit {printed}"));
         let limit = Limit { per_second: amount as u32, burst: burst as u32, per_source: false };
         assert_eq!(rule.limit, printed.ends_with("/s").then_some(limit));

@@ -7,7 +7,7 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use inplay_config::policy::{Document, Policy};
+use inplay_config::language::{Document, Policy};
 use inplay_diagram::analysis::{self, Effort};
 use serde::Serialize;
 

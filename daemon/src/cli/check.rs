@@ -4,7 +4,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_config::settings::{Settings, Size};
 use inplay_config::text::printable_path;
 use serde::Serialize;

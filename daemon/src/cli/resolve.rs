@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use bytesize::ByteSize;
 use inplay_common::decision::Decision;
 use inplay_common::field::Field;
-use inplay_config::policy::{Action, Origin, Policy};
+use inplay_config::language::{Action, Origin, Policy};
 use inplay_config::text;
 use inplay_diagram::FieldId;
 use serde::Serialize;

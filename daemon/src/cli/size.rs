@@ -6,7 +6,7 @@ mod labels;
 use std::path::PathBuf;
 
 use inplay_common::field::{Class, Family};
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_diagram::size::{Percent, Shape, f, old};
 use num_bigint::BigUint;
 

@@ -5,7 +5,7 @@ use std::fmt::Write;
 use bytesize::ByteSize;
 use inplay_common::decision::Decision;
 use inplay_common::question::MAX_FLOOR;
-use inplay_config::policy::{Origin, Policy};
+use inplay_config::language::{Origin, Policy};
 use inplay_config::text::abridged;
 use inplay_diagram::flat::{self, Resource, Table};
 use miette::Diagnostic;

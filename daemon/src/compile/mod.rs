@@ -12,7 +12,7 @@ use std::time::Instant;
 use inplay_common::decision::Decision;
 use inplay_common::field::{Class, Field, FieldSet};
 use inplay_common::key::Key;
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 pub use inplay_config::settings::Admission;
 use inplay_diagram::FieldId;
 use inplay_diagram::size::Gate;

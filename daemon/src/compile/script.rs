@@ -5,7 +5,7 @@ use inplay_common::field::Class;
 use inplay_common::question::{self, Answers, MAX_FLOOR, Outcome, Term, Topic};
 use inplay_common::table::Header;
 use inplay_common::walk::Borrowed;
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_diagram::FieldId;
 use rustc_hash::FxHashMap;
 

@@ -1,7 +1,7 @@
 //! The figures of a compiled policy. They are the JSON of `check`, so none may be renamed or removed.
 
 use inplay_common::field::Class;
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_diagram::size::{Bounds, Gate};
 use num_bigint::BigUint;
 use rayon::prelude::*;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use inplay_config::policy::{Action, Origin};
+use inplay_config::language::{Action, Origin};
 use rayon::prelude::*;
 use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
@@ -62,7 +62,7 @@ pub(crate) struct Catalogue {
 impl Catalogue {
     pub(crate) fn new(compiled: &Compiled) -> Self {
         let policy = &compiled.policy;
-        let entry = |rule: &inplay_config::policy::Rule| {
+        let entry = |rule: &inplay_config::language::Rule| {
             Entry::new(rule.identity().to_string(), &rule.origin, &rule.action, rule.name.is_some())
         };
         let mut rules: Vec<Entry> = policy.rules.par_iter().map(entry).collect();

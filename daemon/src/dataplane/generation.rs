@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use inplay_common::field::Field;
-use inplay_config::policy::Interface;
+use inplay_config::language::Interface;
 use inplay_config::settings::{Mode, Settings};
 use serde::{Deserialize, Serialize};
 
@@ -18,7 +18,7 @@ use super::snapshot::LatestSnapshot;
 use super::totals::KeyedCounters;
 use crate::compile::Compiled;
 use crate::kernel::bpf::{IfIndex, Program};
-use crate::kernel::{self, Counters, FlowTable, Generation, Hook, LinkCounts, Scoping, Station};
+use crate::kernel::{self, Counters, FlowTable, Generation, Hook, LinkCounts, LiveTable, Scoping, Station};
 use crate::support::private_directory;
 
 /// What the uplinks that share flows are called. No interface can have this name.
@@ -112,8 +112,10 @@ impl Loaded {
         directory: &Path,
         latest: LatestSnapshot,
     ) -> Result<Self> {
+        let sets = compiled.policy.live_sets.iter().map(|set| LiveTable::create(set.max).map(Arc::new));
+        let sets = sets.collect::<Result<_, _>>()?;
         let (kernel, catalogue) = rayon::join(
-            || Generation::load_after(predecessor, compiled, &settings.into(), flows.as_deref()),
+            || Generation::load_with(compiled, &settings.into(), flows.as_deref(), sets, predecessor),
             || Arc::new(Catalogue::new(compiled)),
         );
         let mut kernel = kernel.context("the kernel refused the policy's tables")?;

@@ -5,7 +5,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use inplay_config::policy::Rate;
+use inplay_config::language::Rate;
 use inplay_config::{Error, text};
 use inplay_diagram::{FieldId, Set};
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use flate2::bufread::MultiGzDecoder;
 use inplay_common::frame::{self, Captured, Link, Unjudged};
-use inplay_config::policy::{Interface, item};
+use inplay_config::language::{Interface, item};
 use pcap_parser::traits::{PcapNGPacketBlock, PcapReaderIterator};
 use pcap_parser::{Block, Linktype, PcapBlockOwned, PcapError};
 

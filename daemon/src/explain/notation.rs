@@ -10,8 +10,8 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, State};
-use inplay_config::policy::item::{self, Kind};
-use inplay_config::policy::{Fragment, Interface, Range, names};
+use inplay_config::language::item::{self, Kind};
+use inplay_config::language::{Fragment, Interface, Range, names};
 use inplay_config::{Error, text};
 
 use super::value::{STATES, icmp_types, keyword, value_text};

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::key::Key;
 use inplay_common::packet::{self as wire, Transport, tcp};
-use inplay_config::policy::Interface;
+use inplay_config::language::Interface;
 
 use super::Answer;
 use crate::lower::{Interfaces, Lowered, NO, Questions, YES};

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, NO_MAC};
 use inplay_common::packet::protocol;
-use inplay_config::policy::{self, Clause, Flags, Fragment, IcmpType, Interface, Value};
+use inplay_config::language::{self, Clause, Flags, Fragment, IcmpType, Interface, Value};
 use inplay_config::text;
 use inplay_diagram::{Interval, Predicate, Set};
 use rustc_hash::FxHashMap;
@@ -98,7 +98,7 @@ impl Words {
     /// The clauses, limited to a family if one is given. They are empty for all packets.
     pub(crate) fn clauses(self, only: Option<Family>) -> Vec<Arc<str>> {
         let family = only.filter(|_| !self.imply_family).map(|family| {
-            let family = if family == Family::V4 { policy::Family::V4 } else { policy::Family::V6 };
+            let family = if family == Family::V4 { language::Family::V4 } else { language::Family::V6 };
             Clause::Family(Value::of([family])).to_string().into()
         });
         family.into_iter().chain(self.clauses).collect()

@@ -3,16 +3,16 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use inplay_common::field::{Family, Field, State};
-use inplay_config::policy::{self, Addresses, IcmpType, Interface, Range, item, names};
+use inplay_config::language::{self, Addresses, IcmpType, Interface, Range, item, names};
 use inplay_diagram::Interval;
 
 use crate::lower::Interfaces;
 
 /// Each state that a packet can have, and its word.
-pub(super) const STATES: [(State, policy::State); 3] = [
-    (State::New, policy::State::New),
-    (State::Established, policy::State::Established),
-    (State::Related, policy::State::Related),
+pub(super) const STATES: [(State, language::State); 3] = [
+    (State::New, language::State::New),
+    (State::Established, language::State::Established),
+    (State::Related, language::State::Related),
 ];
 
 /// An IP protocol as a policy would write it.
@@ -87,7 +87,7 @@ pub(crate) fn items(
 }
 
 /// The words of the states whose values are `held`.
-pub(super) fn states(held: impl Fn(u128) -> bool) -> impl Iterator<Item = policy::State> {
+pub(super) fn states(held: impl Fn(u128) -> bool) -> impl Iterator<Item = language::State> {
     STATES.into_iter().filter(move |(state, _)| held(*state as u128)).map(|(_, word)| word)
 }
 

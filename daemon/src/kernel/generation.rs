@@ -14,7 +14,7 @@ use inplay_common::flow::table::Memory;
 use inplay_common::generation::{self, Feature, Shared, Station};
 use inplay_common::limit::Rate;
 use inplay_common::reject::Answer;
-use inplay_config::policy::Action;
+use inplay_config::language::Action;
 
 use super::devices::{DeviceInfo, DeviceTable};
 use super::limits::Limits;
@@ -113,7 +113,6 @@ impl Generation {
         let features = [
             (Feature::Limit, limiter_count > 0),
             (Feature::LimitPerSource, counters.allowances.sources.is_some()),
-            (Feature::Over, !compiled.script.rates.is_empty()),
             (Feature::Log, logs),
             (Feature::Reject, rejects),
         ];
@@ -140,6 +139,8 @@ impl Generation {
             ("RANKS", Value::Constant(ranks.into())),
             ("ROUNDS", Value::Constant(compiled.script.rounds.into())),
             ("TERMS", Value::Constant(compiled.script.terms.into())),
+            ("RATES", Value::Constant(compiled.script.rates.len() as u64)),
+            ("ADDITIONS", Value::Constant(policy.rules.iter().filter(|rule| rule.add.is_some()).count() as u64)),
             ("LIMITER_COUNT", Value::Constant(limiter_count.into())),
             ("FLOW_BUCKETS", Value::Constant(flows.map_or(0, |flows| flows.buckets()))),
             ("FLOWS", flow_table.as_ref().map_or(Value::Constant(0), |fd| Value::Contents(fd.as_fd()))),

@@ -9,8 +9,8 @@ use std::path::Path;
 
 use aya::maps::{MapData, MapType};
 use inplay_common::decision::Operands;
-use inplay_common::limit::{Limiter, Source};
-use inplay_config::policy::{Policy, Rate, Rule, Unit};
+use inplay_common::limit::{Allowance, Source};
+use inplay_config::language::{Policy, Rate, Rule, Unit};
 use rustc_hash::FxHashMap;
 use sha2::{Digest, Sha256};
 
@@ -50,9 +50,11 @@ impl Limits {
         for (rank, id) in compiled.lowered.ranks.iter().enumerate() {
             let RuleId::Rule(at) = *id else { continue };
             let rule = &policy.rules[at];
-            let limiter = rule.limit_rate().map(|rate| {
+            let limiter = rule.limit.map(|rate| {
                 *numbers.entry(at).or_insert_with(|| {
-                    limiters.push(Limiter { rank: rank as u32, ..keys.limiter("limit", rule, rate) });
+                    let mut limiter = keys.limiter("limit", rule, rate);
+limiter.rank = rank as u32;
+limiters.push(limiter);
                     limiters.len() as u32 - 1
                 })
             });
@@ -103,17 +105,18 @@ fn sources(predecessor: Option<&Allowances>) -> Result<MapData, Error> {
 struct Keys(FxHashMap<String, u32>);
 
 impl Keys {
-    fn limiter(&mut self, keyword: &str, rule: &Rule, rate: Rate) -> Limiter {
-        let text = format!("{keyword} {rate} {}", Rule { log: false, ..rule.clone() }.identity());
+    fn limiter(&mut self, keyword: &str, rule: &Rule, rate: Rate) -> Allowance {
+        let mut quiet = rule.clone();
+        quiet.log = false;
+        let text = format!("{keyword} {rate} {}", quiet.identity());
         let digest = Sha256::new_with_prefix(&text);
         let repeats = self.0.entry(text).and_modify(|repeats| *repeats += 1).or_default();
         let digest = digest.chain_update(repeats.to_le_bytes()).finalize();
-        Limiter {
-            key: digest[..8].iter().fold(0, |key, byte| key << 8 | u64::from(*byte)),
-            per_source: rate.per_source.into(),
-            counts_bytes: (rate.unit == Unit::Bytes).into(),
-            ..Limiter::new(rate.amount, rate.period.0, rate.burst)
-        }
+        let mut limiter = Allowance::new(rate.amount, rate.period.0, rate.burst);
+        limiter.key = digest[..8].iter().fold(0, |key, byte| key << 8 | u64::from(*byte));
+        limiter.per_source = rate.per_source.into();
+        limiter.counts_bytes = (rate.unit == Unit::Bytes).into();
+        limiter
     }
 }
 
@@ -130,7 +133,7 @@ impl Allowances {
         pinned.map_err(|error| Error::Pin { verb: "pin", path, cause: root_cause(&error) })
     }
 
-    pub(super) fn limiters(&self) -> &[Limiter] {
+    pub(super) fn limiters(&self) -> &[Allowance] {
         // SAFETY: a limiter consists of integers, and the kernel changes only its atomic word.
         unsafe { self.limiters.view() }
     }

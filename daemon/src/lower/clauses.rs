@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, NO_MAC, State};
 use inplay_common::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
-use inplay_config::policy::{self, Addresses, Clause, Fragment, Live, Range, Value};
+use inplay_config::language::{self, Addresses, Clause, Fragment, Live, Range, Value};
 use inplay_diagram::{Domain, FieldId, Interval, Predicate, Set};
 use rustc_hash::FxHashMap;
 
@@ -108,7 +108,7 @@ impl<'a> Translator<'a> {
             Clause::Vlan(value) => self.set(Field::Vlan, value, range),
             Clause::Mac(value) => self.set(Field::Mac, value, range),
             Clause::Family(value) => {
-                let ours = if family == Family::V4 { policy::Family::V4 } else { policy::Family::V6 };
+                let ours = if family == Family::V4 { language::Family::V4 } else { language::Family::V6 };
                 return holds(value, &ours).then_some(predicate);
             }
             Clause::Proto(value) => self.set(Field::Protocol, value, range),
@@ -137,7 +137,7 @@ impl<'a> Translator<'a> {
             }),
             Clause::State(value) => {
                 // No packet is in the unknown state. Going with its neighbour, it adds no interval and no class.
-                let unknown = holds(value, &policy::State::Established).then_some(State::Unknown);
+                let unknown = holds(value, &language::State::Established).then_some(State::Unknown);
                 let matching = states(value).chain(unknown);
                 (Field::State, matching.map(|state| Interval::point(state as u128)).collect())
             }
@@ -148,6 +148,7 @@ impl<'a> Translator<'a> {
                 return self.live(predicate, (Field::Destination, Question::To), live, way.to);
             }
             Clause::Over(_) => return Some(predicate),
+            other => unreachable!("`{other}` was added to the language without a meaning"),
         };
         self.limited(predicate, field, set)
     }
@@ -210,11 +211,11 @@ impl<'a> Translator<'a> {
 }
 
 /// The real states that a `state` clause matches.
-fn states(value: &Value<policy::State>) -> impl Iterator<Item = State> {
+fn states(value: &Value<language::State>) -> impl Iterator<Item = State> {
     let all = [
-        (policy::State::New, State::New),
-        (policy::State::Established, State::Established),
-        (policy::State::Related, State::Related),
+        (language::State::New, State::New),
+        (language::State::Established, State::Established),
+        (language::State::Related, State::Related),
     ];
     all.into_iter().filter(|(written, _)| holds(value, written)).map(|(_, state)| state)
 }

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use inplay_common::field::{Family, Field};
-use inplay_config::policy::{Clause, Interface, Policy};
+use inplay_config::language::{Clause, Interface, Policy};
 use inplay_diagram::Interval;
 
 /// A value of [`Field::Interface`].

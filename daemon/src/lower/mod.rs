@@ -7,7 +7,7 @@ mod questions;
 
 use inplay_common::decision::{Action, Decision, Rank};
 use inplay_common::field::{Class, Family, Field};
-use inplay_config::policy::{self, Clause, Order, Policy};
+use inplay_config::language::{self, Clause, Order, Policy};
 use inplay_diagram::{self as diagram, Predicate, Set};
 use rayon::prelude::*;
 
@@ -183,19 +183,19 @@ fn in_each_way(
     Way::all(&policy.rules[rule].clauses).map(move |way| Ranked { rule, way, only: only.clone() })
 }
 
-fn action(action: &policy::Action) -> Action {
+fn action(action: &language::Action) -> Action {
     match action {
-        policy::Action::Accept | policy::Action::Via(_) => Action::Accept,
-        policy::Action::Drop => Action::Drop,
-        policy::Action::Reject => Action::Reject,
+        language::Action::Accept | language::Action::Via(_) => Action::Accept,
+        language::Action::Drop => Action::Drop,
+        language::Action::Reject => Action::Reject,
     }
 }
 
-fn with_modifiers(mut decision: Decision, rule: &policy::Rule) -> Decision {
+fn with_modifiers(mut decision: Decision, rule: &language::Rule) -> Decision {
     if rule.log {
         decision = decision.with_log();
     }
-    if rule.limit_rate().is_some() {
+    if rule.limit.is_some() {
         decision = decision.with_limit();
     }
     if rule.add.is_some() {
@@ -204,7 +204,7 @@ fn with_modifiers(mut decision: Decision, rule: &policy::Rule) -> Decision {
     decision
 }
 
-fn address_items(clause: &Clause, field: Field) -> Option<&[policy::Addresses]> {
+fn address_items(clause: &Clause, field: Field) -> Option<&[language::Addresses]> {
     match (clause, field) {
         (Clause::From(value), Field::Source) | (Clause::To(value), Field::Destination) => Some(&value.items),
         _ => None,

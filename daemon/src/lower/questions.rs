@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use inplay_common::field::Field;
-use inplay_config::policy::{Clause, Policy, Rate, Rule};
+use inplay_config::language::{Clause, Policy, Rate, Rule};
 use inplay_diagram::{Domain, FieldId, Interval, Set};
 
 /// The answers to a question that has two.

@@ -7,7 +7,7 @@ use std::fmt::{self, Display, Formatter};
 use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field};
-use inplay_config::policy::{Order, Policy};
+use inplay_config::language::{Order, Policy};
 use inplay_config::text;
 use inplay_diagram::analysis::{self, Comparison, Effort, Exhausted, Label, Owner, Side, View};
 use rustc_hash::FxHashMap;

@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use inplay_common::field::Class;
-use inplay_config::policy::{Action, Expectation, Origin, Policy};
+use inplay_config::language::{Action, Expectation, Origin, Policy};
 use inplay_config::text;
 use inplay_diagram::Predicate;
 use inplay_diagram::analysis::{Effort, Exhausted, View};

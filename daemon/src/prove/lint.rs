@@ -7,7 +7,7 @@ use std::fmt::{self, Display, Formatter};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use inplay_common::field::Class;
-use inplay_config::policy::{Action, Policy};
+use inplay_config::language::{Action, Policy};
 use inplay_diagram::analysis::{self, Effort, Exhausted, Owner, Standing, View, Witness};
 use rayon::prelude::*;
 use serde::Serialize;

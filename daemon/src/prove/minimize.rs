@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use inplay_config::policy::{Document, Policy};
+use inplay_config::language::{Document, Policy};
 use inplay_diagram::analysis::{self, Effort, Exhausted, Owner};
 use miette::Diagnostic;
 use serde::Serialize;

@@ -6,7 +6,7 @@
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::frame::{IPV4_LEN, IPV6_LEN};
 use inplay_common::packet::{Packet, Transport, protocol, tcp};
-use inplay_config::policy::Interface;
+use inplay_config::language::Interface;
 use inplay_diagram::{Interval, Predicate, Set};
 
 use crate::explain;

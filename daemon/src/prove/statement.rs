@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use inplay_config::policy::{Origin, Policy};
+use inplay_config::language::{Origin, Policy};
 use inplay_config::text;
 use inplay_diagram::analysis::Owner;
 use rustc_hash::FxHashMap;

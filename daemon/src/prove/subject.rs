@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 
 use inplay_common::decision::Decision;
 use inplay_common::field::Class;
-use inplay_config::policy::{Action, Addition, Clause, Policy, Rate};
+use inplay_config::language::{Action, Addition, Clause, Policy, Rate};
 use inplay_diagram::analysis::{Label, Meaning, Owner, Packet, View};
 use inplay_diagram::{FieldId, Predicate};
 use rustc_hash::FxHashMap;
@@ -74,7 +74,7 @@ impl<'a> Meanings<'a> {
             let rule = &policy.rules[at];
             owner = Some(Owner(at));
             treatment.action = &rule.action;
-            treatment.limit = rule.limit_rate().filter(|_| decision.is_limited());
+            treatment.limit = rule.limit.filter(|_| decision.is_limited());
             treatment.add = rule.add.as_deref().filter(|_| decision.adds());
             treatment.over =
                 lowered.questions.over_of(at).zip(rule.over()).filter(|_| !decision.is_lenient());

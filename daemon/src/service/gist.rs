@@ -10,7 +10,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use inplay_config::policy::{Document, Rule};
+use inplay_config::language::Document;
 use inplay_config::settings::Settings;
 use rayon::prelude::*;
 use serde_json::Value;
@@ -95,9 +95,11 @@ fn rules(document: &Document) -> Digest {
     let mut lines: Vec<String> = document.set_statements().into_iter().map(set).collect();
     lines.sort_unstable();
     lines.push(format!("{} {:?}", policy.default, policy.order));
-    lines.par_extend(
-        policy.rules.par_iter().map(|rule| Rule { name: None, log: false, ..rule.clone() }.identity()),
-    );
+    lines.par_extend(policy.rules.par_iter().map(|rule| {
+        let mut bare = rule.clone();
+        (bare.name, bare.log) = (None, false);
+        bare.identity()
+    }));
     Digest::of(lines.join("\n"))
 }
 
@@ -141,7 +143,7 @@ fn felt_settings(settings: &Settings) -> Vec<String> {
 
 #[cfg(test)]
 mod tests {
-    use inplay_config::policy::Files;
+    use inplay_config::language::Files;
 
     use super::*;
 

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use inplay_config::policy::{Action, Document, Files, Policy, Snapshot};
+use inplay_config::language::{Action, Document, Files, Policy, Snapshot};
 use inplay_config::settings::Settings;
 use inplay_config::text::printable_path;
 use miette::Report;

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::anyhow;
-use inplay_config::policy::Files;
+use inplay_config::language::Files;
 use inplay_config::settings::{InterfacePattern, Mode, Paths, Settings, Size};
 use inplay_config::text;
 use serde::Serialize;

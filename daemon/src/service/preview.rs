@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use serde::{Deserialize, Serialize};
 
 use super::error::LoadError;

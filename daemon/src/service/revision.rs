@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use inplay_config::policy::Snapshot;
+use inplay_config::language::Snapshot;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 

@@ -8,7 +8,7 @@ use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use inplay_config::policy::{Files, Snapshot};
+use inplay_config::language::{Files, Snapshot};
 use inplay_config::settings::Settings;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use inplay::explain::Packet;
 use inplay::lower::{Lowered, RuleId};
 use inplay::prove::{self, DiffOptions, ExpectationError, LintOptions};
-use inplay_config::policy::{Clause, Document, Policy};
+use inplay_config::language::{Clause, Document, Policy};
 use inplay_diagram::analysis::Effort;
 use serde_json::Value;
 

@@ -11,7 +11,7 @@ use inplay_common::decision::Rank;
 use inplay_common::field::{self, Family};
 use inplay_common::frame::{self, Captured, Link};
 use inplay_common::table::Repertoire;
-use inplay_config::policy::{Action, Fragment, Policy, State};
+use inplay_config::language::{Action, Fragment, Policy, State};
 use inplay_tests::{Packet, ethernet, tagged};
 
 use crate::filter::{FILTERS, Filter};

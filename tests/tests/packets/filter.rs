@@ -6,7 +6,7 @@ use std::mem::offset_of;
 use inplay::compile::{Compiled, compile};
 use inplay::kernel::{Count, DeviceInfo, FlowTable, Generation, Hook, Options, Run, Verdict};
 use inplay::lower::RuleId;
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 
 pub const FILTERS: [Hook; 2] = [Hook::Xdp, Hook::Ingress];
 

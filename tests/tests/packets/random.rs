@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
-use inplay_config::policy::{
+use inplay_config::language::{
     Action, Addresses, Clause, Family, Flags, Fragment, IcmpType, Interface, Policy, Range, Rule, State,
     Value, contradiction,
 };

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use inplay_config::policy::{
+use inplay_config::language::{
     Action, Addresses, Clause, Family, Fragment, Interface, Policy, Range, State, Value,
 };
 

@@ -4,7 +4,7 @@ use fastrand::Rng;
 use inplay::explain::Packet;
 use inplay::lower::Interfaces;
 use inplay_common::field::{Class, Field, NO_MAC, State};
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 
 fn interfaces() -> Interfaces {
     let text = "default drop\naccept in { eth*, eth0, eth1*, \"log\", \"a,b\" }";

@@ -8,7 +8,7 @@ use fastrand::Rng;
 use inplay::compile::{Options, compile};
 use inplay::explain::Packet;
 use inplay::lower::RuleId;
-use inplay_config::policy::{Action, Addresses, Policy};
+use inplay_config::language::{Action, Addresses, Policy};
 use inplay_tests::{CommandExt, Netns, veth};
 use serde_json::Value;
 

@@ -10,7 +10,7 @@ use super::decisions::{Entry, List, Outcome, Trace};
 use super::narrow::Space;
 use super::report::locate;
 use super::ruleset::{Ruleset, SourceId};
-use crate::policy::{Action, Addresses, Clause, Family, Origin, Policy, Rule, Value};
+use crate::policy::{Action, Addresses, Clause, Family, Order, Origin, Policy, Rule, Value};
 
 /// A list of more items than this gets a name.
 const INLINE_ITEMS: usize = 8;
@@ -154,10 +154,12 @@ impl Drafts {
             let comment =
                 nearest_first.filter_map(|source| ruleset.source(*source).comment.as_deref()).next();
             rules.push(Rule {
+                action: action(draft.outcome),
+                clauses,
                 name: comment.and_then(|comment| names.unique(comment)),
                 log: draft.traces.iter().any(|trace| !trace.logs.is_empty()),
                 limit: draft.traces.iter().find_map(|trace| Some(trace.limit?.1)),
-                ..Rule::new(action(draft.outcome), clauses, origin(ruleset, draft))
+                origin: origin(ruleset, draft),
             });
             comments.push(provenance(ruleset, draft));
         }
@@ -167,7 +169,10 @@ impl Drafts {
             action(self.default.outcome)
         };
         let default_origin = origin(ruleset, &self.default);
-        (Policy { rules, ..Policy::new(default, default_origin) }, comments)
+        (
+            Policy { default, default_origin, order: Order::FirstMatch, rules, expectations: Vec::new() },
+            comments,
+        )
     }
 }
 

@@ -67,7 +67,7 @@ pub fn parse<'a>(files: impl IntoIterator<Item = (&'a Path, &'a str)>) -> Result
         let to = route.destination.map(|destination| Clause::To(Value::of([destination])));
         let mut clauses = Vec::with_capacity(1);
         clauses.extend(from.into_iter().chain(to));
-        rules.push(Rule::new(action, clauses, origin));
+        rules.push(Rule { action, clauses, name: None, log: false, limit: None, origin });
     }
 
     let notes = [
@@ -76,9 +76,9 @@ pub fn parse<'a>(files: impl IntoIterator<Item = (&'a Path, &'a str)>) -> Result
         hopless.note(&format!("a prefix without a next hop goes via \"{UNKNOWN_HOP}\"")),
         outranked.note("a route loses by its protocol, though Linux would take it for its lower metric"),
     ];
-    let (default, order) = (Action::Drop, Order::BestMatchTo);
+    let (default, order, expectations) = (Action::Drop, Order::BestMatchTo, Vec::new());
     Ok(Imported {
-        policy: Policy { order, rules, ..Policy::new(default, default_origin) },
+        policy: Policy { default, default_origin, order, rules, expectations },
         notes: notes.into_iter().flatten().collect(),
     })
 }

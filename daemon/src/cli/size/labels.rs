@@ -2,7 +2,7 @@
 
 use inplay_common::decision::Decision;
 use inplay_common::field::{Class, Family, Field};
-use inplay_config::policy::{Action, Policy};
+use inplay_config::language::{Action, Policy};
 use inplay_config::text::abridged;
 use inplay_diagram::{FieldId, Interval};
 

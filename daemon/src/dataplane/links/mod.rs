@@ -45,7 +45,7 @@ pub(crate) use coverage::Coverage;
 pub use coverage::{InterfaceState, InterfaceStatus};
 use device::{Device, Topology};
 pub(super) use exits::{Exits, Routed};
-use inplay_config::policy::Interface;
+use inplay_config::language::Interface;
 use inplay_config::settings::Settings;
 use last::{Company, LastPlaces};
 pub(crate) use names::unfiltered_names;

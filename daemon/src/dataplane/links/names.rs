@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use inplay_config::policy::Interface;
+use inplay_config::language::Interface;
 use inplay_config::settings::{InterfacePattern, Mode, Settings};
 
 use super::device::Device;

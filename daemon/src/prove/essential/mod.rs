@@ -9,7 +9,7 @@ use std::net::Ipv4Addr;
 
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::packet::protocol;
-use inplay_config::policy::{Action, Expectation, Policy};
+use inplay_config::language::{Action, Expectation, Policy};
 use inplay_diagram::analysis::{Effort, Meaning, View};
 use inplay_diagram::{Interval, Set};
 

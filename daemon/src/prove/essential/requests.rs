@@ -6,7 +6,7 @@
 
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::packet::protocol;
-use inplay_config::policy::{Action, Clause, Value};
+use inplay_config::language::{Action, Clause, Value};
 use inplay_diagram::Predicate;
 use inplay_diagram::analysis::{Effort, Owner, Packet};
 

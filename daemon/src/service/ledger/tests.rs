@@ -1,6 +1,6 @@
 //! What is kept and for how long. The guard's model test has the rest.
 
-use inplay_config::policy::Files;
+use inplay_config::language::Files;
 use inplay_config::settings::Settings;
 
 use super::*;

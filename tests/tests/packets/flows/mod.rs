@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use inplay::kernel::{
     Counters, DeviceInfo, Error, FlowTable, Hook, KeptFlows, Options, Phase, Usage, Verdict, Zone,
 };
-use inplay_config::policy::State::{self, Established, New, Related};
+use inplay_config::language::State::{self, Established, New, Related};
 use inplay_tests::tcp_flags::{ACK, FIN, RST, SYN};
 use inplay_tests::{Netns, Packet, wait_for};
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::anyhow;
-use inplay_config::policy::{Files, Snapshot};
+use inplay_config::language::{Files, Snapshot};
 use inplay_config::settings::Settings;
 
 use crate::dataplane::{GenerationId, Trigger};

@@ -359,7 +359,6 @@ fn at_clause(probe: &mut Probe, clause: &Clause, random: &mut Rng) {
             _ => probe.state = State::New,
         },
         Clause::Vlan(_) | Clause::Family(_) | Clause::Fragment(_) => {}
-        Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => {}
     }
 }
 

@@ -168,7 +168,6 @@ impl Parser<'_> {
                 name: None,
                 log: false,
                 limit: None,
-                other_limit: None,
                 add: None,
             } => {
                 self.budget.spend(&clauses, false).map_err(|error| lexer.blame(word, error))?;

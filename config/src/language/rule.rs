@@ -42,7 +42,7 @@ macro_rules! clauses {
             ($clause:expr, |$value:ident, $its_kind:ident| $body:expr, else $other:expr) => {
                 match $clause {
                     $(Clause::$variant($value) => {
-                        let $its_kind = &$crate::policy::item::$kind;
+                        let $its_kind = &$crate::language::item::$kind;
                         $body
                     })*
                     Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => $other,
@@ -194,11 +194,7 @@ fn modifier(lexer: &mut Lexer, sets: &mut Sets, word: Token, rule: &mut Rule) ->
     match word.to_ascii_lowercase().as_str() {
         "name" => Ok(rule.name.replace(lexer.string("a name")?.1.into()).is_some()),
         "log" => Ok(std::mem::replace(&mut rule.log, true)),
-        "limit" if rule.action == Action::Accept => {
-            let had_one = rule.limit_rate().is_some();
-            rule.set_limit_rate(Some(rate::rate(lexer)?));
-            Ok(had_one)
-        }
+        "limit" if rule.action == Action::Accept => Ok(rule.limit.replace(rate::rate(lexer)?).is_some()),
         "add" => Ok(rule.add.replace(Box::new(addition(lexer, sets)?)).is_some()),
         "limit" => {
             let help =

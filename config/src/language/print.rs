@@ -1,5 +1,6 @@
 //! Prints policies and their parts in the policy language.
 
+use std::borrow::Borrow;
 use std::fmt::{self, Display, Formatter, Write};
 use std::sync::Arc;
 
@@ -10,7 +11,7 @@ use super::lexer::quote;
 use super::rule::{CLAUSES, with_value};
 use super::sets::is_name_char;
 use super::{
-    Action, Addition, Clause, Expectation, Limit, Live, LiveSet, Order, Origin, Policy, Rate, Rule, Value,
+    Action, Addition, Clause, Expectation, Live, LiveSet, Order, Origin, Policy, Rule, Value,
     names,
 };
 use crate::text;
@@ -19,39 +20,40 @@ impl Policy {
     /// The policy as `Display` prints it, with a comment at the end of each rule for whose position
     /// `comment` gives one.
     pub fn annotated(&self, comment: impl Fn(usize) -> Option<String>) -> impl Display {
-        fmt::from_fn(move |f| {
-            writeln!(f, "{}", self.default_statement())?;
-            match self.order {
-                Order::FirstMatch => {}
-                Order::BestMatchFrom => writeln!(f, "order best-match from")?,
-                Order::BestMatchTo => writeln!(f, "order best-match to")?,
+        fmt::from_fn(move |f| self.write_with(self.rules.iter(), &comment, f))
+    }
+
+    /// Prints the policy with `rules` in place of its own.
+    pub(crate) fn write_with(
+        &self,
+        rules: impl Iterator<Item = impl Borrow<Rule>> + Clone,
+        comment: &dyn Fn(usize) -> Option<String>,
+        f: &mut Formatter,
+    ) -> fmt::Result {
+        writeln!(f, "{}", self.default_statement())?;
+        match self.order {
+            Order::FirstMatch => {}
+            Order::BestMatchFrom => writeln!(f, "order best-match from")?,
+            Order::BestMatchTo => writeln!(f, "order best-match to")?,
+        }
+        let mut sets = SetNames::default();
+        self.live_sets.iter().try_for_each(|set| sets.declare(set, f))?;
+        rules.clone().try_for_each(|rule| sets.define_all(&rule.borrow().clauses, f))?;
+        self.expectations.iter().try_for_each(|expectation| sets.define_all(&expectation.clauses, f))?;
+        for (at, rule) in rules.enumerate() {
+            f.write_str(if at == 0 { "\n" } else { "" })?;
+            write_rule(rule.borrow(), &sets, f)?;
+            match comment(at) {
+                Some(comment) => writeln!(f, "  # {}", text::printable(&comment))?,
+                None => writeln!(f)?,
             }
-            let mut sets = SetNames::default();
-            self.live_sets.iter().try_for_each(|set| sets.declare(set, f))?;
-            let in_rules = self.rules.iter().flat_map(|rule| &rule.clauses);
-            for clause in
-                in_rules.chain(self.expectations.iter().flat_map(|expectation| &expectation.clauses))
-            {
-                with_value!(clause, |value, kind| sets.define(value, &[], kind, f), else match join(clause) {
-                    Some(live) => sets.define(&live.fixed, &live.sets, &ADDRESS, f),
-                    None => Ok(()),
-                })?;
-            }
-            for (at, rule) in self.rules.iter().enumerate() {
-                f.write_str(if at == 0 { "\n" } else { "" })?;
-                write_rule(rule, &sets, f)?;
-                match comment(at) {
-                    Some(comment) => writeln!(f, "  # {}", text::printable(&comment))?,
-                    None => writeln!(f)?,
-                }
-            }
-            for (at, expectation) in self.expectations.iter().enumerate() {
-                f.write_str(if at == 0 { "\n" } else { "" })?;
-                write_expectation(expectation, &sets, f)?;
-                writeln!(f)?;
-            }
-            Ok(())
-        })
+        }
+        for (at, expectation) in self.expectations.iter().enumerate() {
+            f.write_str(if at == 0 { "\n" } else { "" })?;
+            write_expectation(expectation, &sets, f)?;
+            writeln!(f)?;
+        }
+        Ok(())
     }
 
     pub fn default_statement(&self) -> String {
@@ -121,6 +123,15 @@ impl SetNames {
         writeln!(f, "{}set {name} = {}", if self.defined.is_empty() { "\n" } else { "" }, definition.1)?;
         self.defined.insert(name.to_owned(), definition);
         Ok(())
+    }
+
+    fn define_all(&mut self, clauses: &[Clause], f: &mut Formatter) -> fmt::Result {
+        clauses.iter().try_for_each(|clause| {
+            with_value!(clause, |value, kind| self.define(value, &[], kind, f), else match join(clause) {
+                Some(live) => self.define(&live.fixed, &live.sets, &ADDRESS, f),
+                None => Ok(()),
+            })
+        })
     }
 
     /// Prints the definition of the set that `value` uses, which also joins the `live` ones, unless that has
@@ -210,7 +221,7 @@ fn write_clauses(clauses: &[Clause], sets: &SetNames, f: &mut Formatter) -> fmt:
 fn write_rule(rule: &Rule, sets: &SetNames, f: &mut Formatter) -> fmt::Result {
     write!(f, "{}", rule.action)?;
     write_clauses(&rule.clauses, sets, f)?;
-    rule.limit_rate().iter().try_for_each(|rate| write!(f, " limit {rate}"))?;
+    rule.limit.iter().try_for_each(|rate| write!(f, " limit {rate}"))?;
     rule.add.iter().try_for_each(|addition| write!(f, " {addition}"))?;
     if rule.log {
         f.write_str(" log")?;
@@ -254,12 +265,6 @@ impl Display for Action {
             Self::Via(next_hop) => write!(f, "via {}", quote(next_hop)),
             _ => f.pad(names::name_of(names::ACTIONS, self).unwrap_or_default()),
         }
-    }
-}
-
-impl Display for Limit {
-    fn fmt(&self, f: &mut Formatter) -> fmt::Result {
-        write!(f, "limit {}", Rate::from(*self))
     }
 }
 

@@ -1,25 +1,24 @@
 //! A policy together with its text, so that it can be printed as its author wrote it, less some rules.
 
-use std::fmt::Write;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use super::lexer::{Lexer, Source, quote};
-use super::{Files, Policy, parser};
+use super::{Files, Origin, Policy, parser};
 use crate::{Error, text};
 
 #[derive(Debug)]
 pub struct Document {
     pub policy: Policy,
-    pub(super) outline: Outline,
+    pub(crate) outline: Outline,
 }
 
 /// A file, and the places in it that cannot just be copied.
 #[derive(Debug)]
-pub(super) struct Outline {
-    pub source: Source,
-    pub marks: Vec<Mark>,
+pub(crate) struct Outline {
+    pub(super) source: Source,
+    pub(super) marks: Vec<Mark>,
 }
 
 #[derive(Debug)]
@@ -78,15 +77,22 @@ impl Document {
     /// Everything else stays, but for the comment on a removed rule's own line. Included files are written
     /// in place and list files get absolute paths, so the result is valid wherever it is saved.
     pub fn with_rules(&self, keep: impl Fn(usize) -> bool) -> String {
+        self.outline.with_rules(&keep, &|at| self.policy.rules[at].to_string())
+    }
+}
+
+impl Outline {
+    /// `print` gives a rule on one line.
+    pub fn with_rules(&self, keep: &dyn Fn(usize) -> bool, print: &dyn Fn(usize) -> String) -> String {
         let mut out = String::new();
-        self.write(&self.outline, &keep, &mut out);
+        self.write(keep, print, &mut out);
         out
     }
 
-    fn write(&self, outline: &Outline, keep: &dyn Fn(usize) -> bool, out: &mut String) {
-        let source = outline.source.text.as_str();
+    fn write(&self, keep: &dyn Fn(usize) -> bool, print: &dyn Fn(usize) -> String, out: &mut String) {
+        let source = self.source.text.as_str();
         let mut copied = 0;
-        for Mark { span, part } in &outline.marks {
+        for Mark { span, part } in &self.marks {
             copy(&source[copied..span.start], out);
             let written = &source[span.clone()];
             let rest_of_line = source[span.end..].split_inclusive('\n').next().unwrap_or_default();
@@ -97,12 +103,11 @@ impl Document {
                     copied += rest_of_line.len();
                 }
                 Part::Rule(at) if written.contains('\n') => {
-                    for comment in comments_within(&outline.source, span) {
+                    for comment in comments_within(&self.source, span) {
                         copy(comment, out);
                         out.push('\n');
                     }
-                    // Writing to a string cannot fail.
-                    let _ = write!(out, "{}", self.policy.rules[*at]);
+                    out.push_str(&print(*at));
                 }
                 Part::Rule(_) => copy(written, out),
                 Part::Path(path) => {
@@ -114,7 +119,7 @@ impl Document {
                     copy(written, out);
                     copy(rest_of_line.trim_end(), out);
                     out.push('\n');
-                    self.write(included, keep, out);
+                    included.write(keep, print, out);
                     copied += rest_of_line.len();
                 }
             }
@@ -124,9 +129,14 @@ impl Document {
             out.push('\n');
         }
     }
-}
 
-impl Outline {
+    /// Points `error` at the statement that starts at `origin`.
+    pub fn blame(&self, origin: &Origin, error: Error) -> Error {
+        let mut sources = self.with_included().into_iter().map(|outline| &outline.source);
+        let Some(Source { path, text }) = sources.find(|source| source.path == origin.file) else { return error };
+        error.at(path, text, text.split('\n').nth(origin.line as usize - 1).unwrap_or_default().trim())
+    }
+
     fn with_included(&self) -> Vec<&Self> {
         let included = self.marks.iter().flat_map(|mark| match &mark.part {
             Part::Include(included) => included.with_included(),
@@ -135,7 +145,7 @@ impl Outline {
         std::iter::once(self).chain(included).collect()
     }
 
-    pub fn find_rule(&self, wanted: usize) -> Option<(&Source, Range<usize>)> {
+    pub(super) fn find_rule(&self, wanted: usize) -> Option<(&Source, Range<usize>)> {
         self.marks.iter().find_map(|mark| match &mark.part {
             Part::Rule(at) if *at == wanted => Some((&self.source, mark.span.clone())),
             Part::Include(included) => included.find_rule(wanted),

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::item::number;
 use super::lexer::{Lexer, Token, expected};
-use super::{Limit, Rate, Seconds, Unit, names};
+use super::{Rate, Seconds, Unit, names};
 use crate::Error;
 
 const MOST_PACKETS: u64 = 1_000_000_000;
@@ -25,8 +25,8 @@ const SIZES: names::Table<u64> = &[
 
 const PERIODS: [(&str, u32); 4] = [("day", 86_400), ("h", 3600), ("min", 60), ("s", 1)];
 
-const FORM: &str = "write a rate as `10/s`, `3/min`, `6/30s` or `2MB/s`, then `burst N` and `per source` if \
-                    you want them; it has 1 to 1000000000 packets, or 1B to 1000TB, in 1s to 366days";
+const FORM: &str = "write `10/s` for ten packets a second, or `3/min`, `6/30s` or `2MB/s`, then `burst N` and \
+                    `per source` if you want them; a rate has 1 to 1000000000 packets, or 1B to 1000TB, in 1s to 366days";
 
 /// Reads `RATE [burst N] [per source]`.
 pub(super) fn rate(lexer: &mut Lexer) -> Result<Rate, Error> {
@@ -81,19 +81,6 @@ impl Rate {
     #[must_use]
     pub fn bare(self) -> Self {
         Self { burst: self.amount, per_source: false, ..self }
-    }
-
-    pub(super) fn as_limit(self) -> Option<Limit> {
-        let (per_second, burst) = (self.amount.try_into().ok()?, self.burst.try_into().ok()?);
-        let limit = Limit { per_second, burst, per_source: self.per_source };
-        (Self::from(limit) == self).then_some(limit)
-    }
-}
-
-impl From<Limit> for Rate {
-    fn from(Limit { per_second, burst, per_source }: Limit) -> Self {
-        let (amount, burst) = (per_second.into(), burst.into());
-        Self { amount, unit: Unit::Packets, period: Seconds(1), burst, per_source }
     }
 }
 
