@@ -21,6 +21,10 @@ pub fn addresses(text: &str, path: &Path) -> Result<Vec<Addresses>, Error> {
     parse(text, path, &item::ADDRESS)
 }
 
+pub fn entry(text: &str) -> Result<Addresses, Error> {
+    text.parse()
+}
+
 pub(crate) fn parse<T>(text: &str, path: &Path, kind: &Kind<T>) -> Result<Vec<T>, Error> {
     let mut items = Vec::new();
     for line in text.split('\n').map(str::trim_ascii) {

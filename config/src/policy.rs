@@ -9,12 +9,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::Error;
-pub use crate::language::{
-    Action, Addresses, Contradiction, Family, Files, Flags, Fragment, IcmpType, Interface, Order, Origin, Range,
-    Snapshot, State, Value, item, names,
-};
 pub(crate) use crate::language::Spelling;
 use crate::language::{self, Outline, Rate, Seconds, Unit};
+pub use crate::language::{
+    Action, Addresses, Contradiction, Family, Files, Flags, Fragment, IcmpType, Interface, Order, Origin,
+    Range, Snapshot, State, Value, item, names,
+};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Policy {
@@ -128,8 +128,15 @@ impl Document {
 
     /// A live set that nothing uses is left out, like any other such set.
     fn narrowed(language::Document { policy, outline }: language::Document) -> Result<Self, Error> {
-        let language::Policy { default, default_origin, order, rules, expectations, default_log, live_sets: _ } =
-            policy;
+        let language::Policy {
+            default,
+            default_origin,
+            order,
+            rules,
+            expectations,
+            default_log,
+            live_sets: _,
+        } = policy;
         if default_log {
             return Err(outline.blame(&default_origin, too_new(format_args!("default {default} log"))));
         }
@@ -225,7 +232,13 @@ impl From<Expectation> for language::Expectation {
 
 impl From<Limit> for Rate {
     fn from(Limit { per_second, burst, per_source }: Limit) -> Self {
-        Self { amount: per_second.into(), unit: Unit::Packets, period: Seconds(1), burst: burst.into(), per_source }
+        Self {
+            amount: per_second.into(),
+            unit: Unit::Packets,
+            period: Seconds(1),
+            burst: burst.into(),
+            per_source,
+        }
     }
 }
 
@@ -243,7 +256,8 @@ impl TryFrom<Rate> for Limit {
     type Error = Error;
 
     fn try_from(rate: Rate) -> Result<Self, Error> {
-        let limit = Self { per_second: rate.amount as u32, burst: rate.burst as u32, per_source: rate.per_source };
+        let limit =
+            Self { per_second: rate.amount as u32, burst: rate.burst as u32, per_source: rate.per_source };
         let refusal = || too_new(format_args!("limit {rate}"));
         (Rate::from(limit) == rate).then_some(limit).ok_or_else(refusal)
     }

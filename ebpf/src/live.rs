@@ -51,7 +51,9 @@ extern "C" fn live_covers(set: u32, family: u32, high: u64, low: u64) -> u32 {
             }
             let level = opaque(level.into()) as u32;
             let lengths = if used & 1 == 0 { 0 } else { table.lengths(host, level) };
-            if lengths != 0 && live_has_prefix(set, family as u32, high, low, level << 8 | u32::from(lengths)) != 0 {
+            if lengths != 0
+                && live_has_prefix(set, family as u32, high, low, level << 8 | u32::from(lengths)) != 0
+            {
                 return true;
             }
             used = opaque(used >> 1);

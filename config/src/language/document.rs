@@ -133,7 +133,9 @@ impl Outline {
     /// Points `error` at the statement that starts at `origin`.
     pub fn blame(&self, origin: &Origin, error: Error) -> Error {
         let mut sources = self.with_included().into_iter().map(|outline| &outline.source);
-        let Some(Source { path, text }) = sources.find(|source| source.path == origin.file) else { return error };
+        let Some(Source { path, text }) = sources.find(|source| source.path == origin.file) else {
+            return error;
+        };
         error.at(path, text, text.split('\n').nth(origin.line as usize - 1).unwrap_or_default().trim())
     }
 

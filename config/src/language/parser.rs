@@ -161,15 +161,7 @@ impl Parser<'_> {
     fn expectation(&mut self, lexer: &mut Lexer, word: Token, origin: Origin) -> Result<(), Error> {
         let action = action(lexer)?;
         match rule::rule(lexer, &mut self.sets, action, origin)? {
-            Rule {
-                action,
-                clauses,
-                origin,
-                name: None,
-                log: false,
-                limit: None,
-                add: None,
-            } => {
+            Rule { action, clauses, origin, name: None, log: false, limit: None, add: None } => {
                 self.budget.spend(&clauses, false).map_err(|error| lexer.blame(word, error))?;
                 self.expectations.push(Expectation { action, clauses, origin });
                 Ok(())

@@ -11,8 +11,7 @@ use super::lexer::quote;
 use super::rule::{CLAUSES, with_value};
 use super::sets::is_name_char;
 use super::{
-    Action, Addition, Clause, Expectation, Live, LiveSet, Order, Origin, Policy, Rule, Value,
-    names,
+    Action, Addition, Clause, Expectation, Live, LiveSet, Order, Origin, Policy, Rule, Value, names,
 };
 use crate::text;
 

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use inplay_config::settings::{DEFAULT_FILE, Paths};
 use serde::de::DeserializeOwned;
 
@@ -57,6 +57,11 @@ impl Locations {
     }
 }
 
+/// The daemon's own reason for not doing as asked. Any other error is one of reaching it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Refusal(String);
+
 #[derive(Clone, Debug)]
 pub struct Client {
     socket: PathBuf,
@@ -99,7 +104,7 @@ impl Client {
             .context("cannot read the daemon's answer; is it another version?")?
         {
             Answer::Ok(answer) => Ok(answer),
-            Answer::Error(reason) => Err(anyhow!(reason)),
+            Answer::Error(reason) => Err(Refusal(reason).into()),
         }
     }
 

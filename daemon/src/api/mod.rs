@@ -7,7 +7,7 @@ mod server;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-pub use client::{Client, Locations};
+pub use client::{Client, Locations, Refusal};
 use report::RuleSelection;
 use serde::{Deserialize, Serialize};
 pub(crate) use server::{Answering, Reply, Socket, serve};
@@ -40,11 +40,25 @@ pub enum Request {
     Confirm,
     Rollback,
     Detach,
+    ChangeSet { set: String, by: Option<String>, edits: Vec<SetEdit> },
+    FlushSet { set: String, by: Option<String> },
+    ListSets { set: Option<String> },
+}
+
+/// The addresses are one text with spaces between them, since they may be millions.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum SetEdit {
+    Add { addresses: String, for_ms: Option<u64> },
+    Del { addresses: String },
 }
 
 impl Request {
     fn only_reads(&self) -> bool {
-        matches!(self, Self::Status | Self::Stats { .. } | Self::Flows { .. } | Self::History)
+        matches!(
+            self,
+            Self::Status | Self::Stats { .. } | Self::Flows { .. } | Self::History | Self::ListSets { .. }
+        )
     }
 }
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use crate::dataplane::Learned;
-pub use crate::dataplane::{Count, InterfaceState, InterfaceStatus};
+pub use crate::dataplane::{Count, InterfaceState, InterfaceStatus, SetChange, SetEntry, SetStatistics};
 
 /// Reports on a running daemon from inside it.
 pub trait Observe: Send + Sync + 'static {
@@ -115,6 +115,9 @@ pub struct Statistics {
     pub events: BTreeMap<String, Count>,
     /// Absent while flows are not recorded.
     pub flows: Option<FlowTable>,
+    /// The policy's live sets, and others that still have entries.
+    #[serde(default)]
+    pub sets: Vec<SetStatistics>,
     pub status: Status,
 }
 

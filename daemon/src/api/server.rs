@@ -22,7 +22,9 @@ use tokio::time::timeout;
 use super::{Answer, Envelope, Request, VERSION, socket_path};
 use crate::support::{hold, lock, remove};
 
-const LONGEST_REQUEST: u64 = 4096;
+const LONGEST_QUESTION: u64 = 4096;
+/// Room for the largest live set, in IPv6 ranges.
+const LONGEST_CHANGE: u64 = 384 << 20;
 /// How long a client may take to ask, and again to take its answer.
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How long the look-up of a group may take.
@@ -148,8 +150,8 @@ pub(crate) async fn serve(listener: UnixListener, daemon: Arc<impl Answering>) {
 
 async fn converse(mut stream: UnixStream, is_root: bool, daemon: &Arc<impl Answering>) -> io::Result<()> {
     let mut line = Vec::new();
-    timeout(PATIENCE, BufReader::new((&mut stream).take(LONGEST_REQUEST)).read_until(b'\n', &mut line))
-        .await??;
+    let request = (&mut stream).take(if is_root { LONGEST_CHANGE } else { LONGEST_QUESTION });
+    timeout(PATIENCE, BufReader::with_capacity(1 << 16, request).read_until(b'\n', &mut line)).await??;
     let Reply(mut answer) = match admit(&line, is_root) {
         Ok(request) => daemon.clone().answer(request).await,
         Err(error) => Reply::of::<()>(Err(error)),
@@ -197,6 +199,9 @@ mod tests {
             (r#""confirm""#, false),
             (r#""rollback""#, false),
             (r#""detach""#, false),
+            (r#""change_set","set":"bans","edits":[{"add":{"addresses":"192.0.2.1 ::1"}}]"#, false),
+            (r#""flush_set","set":"bans","by":"me""#, false),
+            (r#""list_sets""#, true),
         ] {
             let line = format!(r#"{{"version":1,"command":{command}}}"#);
             assert!(admit(line.as_bytes(), true).is_ok(), "{line}");

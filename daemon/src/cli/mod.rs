@@ -6,6 +6,7 @@ mod import;
 mod operate;
 mod outcome;
 mod resolve;
+mod set;
 mod size;
 mod watch;
 
@@ -30,6 +31,9 @@ enum Command {
     Resolve(resolve::Command),
     #[command(flatten)]
     Operate(operate::Command),
+    /// Change or list the live sets, with no reload
+    #[command(subcommand)]
+    Set(set::Command),
     #[command(flatten)]
     Watch(watch::Command),
     #[command(flatten)]
@@ -48,6 +52,7 @@ pub fn main() -> ExitCode {
         Command::Check(command) => command.run(),
         Command::Resolve(command) => command.run(),
         Command::Operate(command) => command.run(),
+        Command::Set(command) => command.run(),
         Command::Watch(command) => command.run(),
         Command::Analyse(command) => command.run(),
         Command::Size(command) => command.run(),

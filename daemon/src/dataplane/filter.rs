@@ -11,9 +11,10 @@ use rustc_hash::FxHashSet;
 
 use super::GenerationId;
 use super::flows::{self, Arrival, Flows, Pending};
-use super::generation::{Loaded, Pinned};
+use super::generation::{Legacy, Loaded, Pinned};
 use super::links::{Changes, Coverage, Links, Progress, Reminder, Trigger};
 use super::pins::{self, Pins};
+use super::sets::{HeldTables, LiveSets};
 use super::snapshot::{LatestSnapshot, Snapshot};
 use super::totals::Totals;
 use crate::compile::Compiled;
@@ -29,6 +30,7 @@ pub(crate) struct Filter {
     others: Vec<Pinned>,
     totals: Arc<Totals>,
     flows: Flows,
+    sets: Arc<LiveSets>,
     coverage: Coverage,
     reminder: Option<Reminder>,
 }
@@ -40,6 +42,7 @@ pub(crate) struct Builder {
     latest: LatestSnapshot,
     flows: Option<KeptFlows>,
     predecessor: Option<Arc<Counters>>,
+    sets: Arc<LiveSets>,
     /// The hooks in use, whose programs the next generation is likely to need.
     hooks: BTreeSet<Hook>,
 }
@@ -47,9 +50,10 @@ pub(crate) struct Builder {
 impl Builder {
     pub(crate) fn build(self, id: GenerationId, compiled: &Compiled, settings: &Settings) -> Result<Loaded> {
         let flows = flows::table_for(compiled, settings, self.flows, &self.pins.flows())?;
+        let sets = self.sets.provide(&compiled.policy.live_sets)?;
         let directory = self.pins.generation(id);
-        let loaded =
-            Loaded::new(id, compiled, settings, flows, self.predecessor.as_deref(), &directory, self.latest);
+        let legacy = Legacy { flows, sets, counters: self.predecessor };
+        let loaded = Loaded::new(id, compiled, settings, legacy, &directory, self.latest);
         let verified = loaded.and_then(|mut loaded| loaded.verify(self.hooks).map(|()| loaded));
         verified.inspect_err(|_| drop(support::remove(&directory)))
     }
@@ -75,6 +79,7 @@ impl Filter {
         Ok(Self {
             flows: Flows::adopt(pins.flows(), in_force)?,
             links,
+            sets: Arc::new(LiveSets::adopt(pins.live_sets(), others.iter().map(|other| &other.sets))),
             pins: Arc::new(pins),
             latest,
             current: None,
@@ -129,12 +134,17 @@ impl Filter {
         !self.links.is_empty()
     }
 
+    pub(crate) fn live_sets(&self) -> Arc<LiveSets> {
+        self.sets.clone()
+    }
+
     pub(crate) fn builder(&self) -> Builder {
         Builder {
             pins: self.pins.clone(),
             latest: self.latest.clone(),
             flows: self.flows.kept(),
             predecessor: self.predecessor(),
+            sets: self.sets.clone(),
             hooks: self.links.hooks().collect(),
         }
     }
@@ -181,6 +191,7 @@ impl Filter {
         });
         if result.is_ok() {
             self.flows.succeed(&next);
+            self.sets.put_in_force(&next.pinned.sets);
             self.others.extend(self.current.replace(next).map(|old| old.pinned));
         } else {
             self.discard(next);
@@ -296,6 +307,7 @@ impl Filter {
     /// [`Filter::follow`] removes those that take too long.
     pub(crate) fn withdraw(&mut self) -> Result<()> {
         self.links.vacate()?;
+        self.sets.put_in_force(&HeldTables::default());
         self.others.extend(self.current.take().map(|old| old.pinned));
         self.coverage = Coverage::default();
         self.post();
@@ -308,6 +320,7 @@ impl Filter {
     pub(crate) fn detach(&mut self) -> Result<()> {
         self.withdraw()?;
         while self.links.sweep()? == Progress::Unfinished {}
+        self.sets.close();
         self.pins.remove_all()
     }
 

@@ -14,11 +14,12 @@ use serde::{Deserialize, Serialize};
 use super::catalogue::Catalogue;
 use super::links::{Coverage, InterfaceState, Needs, Profile, Target};
 use super::packet_log::PacketLog;
+use super::sets::HeldTables;
 use super::snapshot::LatestSnapshot;
 use super::totals::KeyedCounters;
 use crate::compile::Compiled;
 use crate::kernel::bpf::{IfIndex, Program};
-use crate::kernel::{self, Counters, FlowTable, Generation, Hook, LinkCounts, LiveTable, Scoping, Station};
+use crate::kernel::{self, Counters, FlowTable, Generation, Hook, LinkCounts, Scoping, Station};
 use crate::support::private_directory;
 
 /// What the uplinks that share flows are called. No interface can have this name.
@@ -48,7 +49,16 @@ pub(crate) struct Pinned {
     pub id: GenerationId,
     pub programs: BTreeMap<Hook, Arc<Program>>,
     pub counters: Option<Arc<KeyedCounters>>,
+    pub sets: HeldTables,
     _log: Option<PacketLog>,
+}
+
+/// What a generation gets from those before it.
+pub(super) struct Legacy {
+    pub flows: Option<Arc<FlowTable>>,
+    pub sets: HeldTables,
+    /// Those of the generation in force, which also know what its rates have left.
+    pub counters: Option<Arc<Counters>>,
 }
 
 impl Pinned {
@@ -62,7 +72,13 @@ impl Pinned {
         {
             tracing::warn!("the counts of generation {id} are lost: {error:#}");
         }
-        Self { id, programs, counters: counters.ok().map(Arc::new), _log: None }
+        Self {
+            id,
+            programs,
+            counters: counters.ok().map(Arc::new),
+            sets: HeldTables::open(directory),
+            _log: None,
+        }
     }
 
     /// How each of its interfaces scopes its flows.
@@ -107,20 +123,26 @@ impl Loaded {
         id: GenerationId,
         compiled: &Compiled,
         settings: &Settings,
-        flows: Option<Arc<FlowTable>>,
-        predecessor: Option<&Counters>,
+        Legacy { flows, sets, counters }: Legacy,
         directory: &Path,
         latest: LatestSnapshot,
     ) -> Result<Self> {
-        let sets = compiled.policy.live_sets.iter().map(|set| LiveTable::create(set.max).map(Arc::new));
-        let sets = sets.collect::<Result<_, _>>()?;
         let (kernel, catalogue) = rayon::join(
-            || Generation::load_with(compiled, &settings.into(), flows.as_deref(), sets, predecessor),
+            || {
+                Generation::load_with(
+                    compiled,
+                    &settings.into(),
+                    flows.as_deref(),
+                    sets.tables.clone(),
+                    counters.as_deref(),
+                )
+            },
             || Arc::new(Catalogue::new(compiled)),
         );
         let mut kernel = kernel.context("the kernel refused the policy's tables")?;
         private_directory(&directory.join(MAPS))?;
         kernel.pin(&directory.join(MAPS))?;
+        sets.pin(directory)?;
         let counters = KeyedCounters::pin(kernel.counters(), catalogue.keys(), directory)?;
         let log =
             kernel.take_log().map(|log| PacketLog::start(log, catalogue.clone(), latest)).transpose()?;
@@ -131,7 +153,13 @@ impl Loaded {
             flows: flows.is_some(),
         };
         Ok(Self {
-            pinned: Pinned { id, programs: BTreeMap::new(), counters: Some(Arc::new(counters)), _log: log },
+            pinned: Pinned {
+                id,
+                programs: BTreeMap::new(),
+                counters: Some(Arc::new(counters)),
+                sets,
+                _log: log,
+            },
             catalogue,
             settings: settings.clone(),
             flows,

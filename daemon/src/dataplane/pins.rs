@@ -7,6 +7,7 @@
 //! generations/N/    the programs and counters of one load, and the rule that each counter is for
 //! tally             the counts of generations that are gone
 //! flows             the flow table
+//! live-sets/        the journal of the live sets, whose tables are with the generations that use them
 //! ```
 
 use std::fs::{self, File};
@@ -116,6 +117,10 @@ impl Pins {
         self.root.join("flows")
     }
 
+    pub(crate) fn live_sets(&self) -> PathBuf {
+        self.root.join("live-sets")
+    }
+
     pub(crate) fn generation(&self, id: GenerationId) -> PathBuf {
         self.root.join("generations").join(id.to_string())
     }
@@ -126,11 +131,12 @@ impl Pins {
     }
 
     /// All that is ours besides the manifest. The directory may hold others' pins too.
-    fn contents(&self) -> [PathBuf; 7] {
+    fn contents(&self) -> [PathBuf; 8] {
         let (totals, flows) = (self.totals(), self.flows());
         [
             self.links(),
             self.passing(),
+            self.live_sets(),
             self.root.join("generations"),
             staging(&totals),
             staging(&flows),

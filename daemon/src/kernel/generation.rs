@@ -140,7 +140,10 @@ impl Generation {
             ("ROUNDS", Value::Constant(compiled.script.rounds.into())),
             ("TERMS", Value::Constant(compiled.script.terms.into())),
             ("RATES", Value::Constant(compiled.script.rates.len() as u64)),
-            ("ADDITIONS", Value::Constant(policy.rules.iter().filter(|rule| rule.add.is_some()).count() as u64)),
+            (
+                "ADDITIONS",
+                Value::Constant(policy.rules.iter().filter(|rule| rule.add.is_some()).count() as u64),
+            ),
             ("LIMITER_COUNT", Value::Constant(limiter_count.into())),
             ("FLOW_BUCKETS", Value::Constant(flows.map_or(0, |flows| flows.buckets()))),
             ("FLOWS", flow_table.as_ref().map_or(Value::Constant(0), |fd| Value::Contents(fd.as_fd()))),

@@ -53,8 +53,8 @@ impl Limits {
             let limiter = rule.limit.map(|rate| {
                 *numbers.entry(at).or_insert_with(|| {
                     let mut limiter = keys.limiter("limit", rule, rate);
-limiter.rank = rank as u32;
-limiters.push(limiter);
+                    limiter.rank = rank as u32;
+                    limiters.push(limiter);
                     limiters.len() as u32 - 1
                 })
             });

@@ -96,7 +96,11 @@ impl LiveTable {
 
     pub fn ban_counts(&self) -> BanCounts {
         let header = self.table().header();
-        BanCounts { made: header.bans.get(), prolonged: header.renewals.get(), evicted: header.evictions.get() }
+        BanCounts {
+            made: header.bans.get(),
+            prolonged: header.renewals.get(),
+            evicted: header.evictions.get(),
+        }
     }
 
     pub fn redraw_guide(&self) {

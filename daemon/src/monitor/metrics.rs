@@ -11,7 +11,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::registry::Registry;
 use sha2::{Digest, Sha256};
 
-use crate::api::report::{Count, InterfaceState, PolicyStatus, Statistics, Status};
+use crate::api::report::{Count, InterfaceState, PolicyStatus, SetStatistics, Statistics, Status};
 
 /// An unnamed rule is known by its text, which may list a great many addresses.
 const LONGEST_LABEL: usize = 200;
@@ -40,7 +40,7 @@ impl Collector for Scrape {
             page.gauge("flows", "Flows in the flow table.", flows.entries as f64)?;
             page.gauge("flows_capacity", "Flows that the table can hold.", flows.capacity as f64)?;
         }
-        Ok(())
+        if statistics.sets.is_empty() { Ok(()) } else { page.sets(&statistics.sets) }
     }
 }
 
@@ -170,6 +170,50 @@ impl Page<'_> {
         let events =
             events.map(|(event, count)| (labels([("event", event)]), ConstCounter::new(count.packets)));
         self.family("events", "Other things that happened to packets.", MetricType::Counter, events)
+    }
+
+    fn sets(&mut self, sets: &[SetStatistics]) -> fmt::Result {
+        let entries = sets.iter().flat_map(|set| {
+            [("command", set.entries - set.kernel_entries), ("kernel", set.kernel_entries)].map(
+                |(origin, count)| {
+                    (labels([("set", &set.name), ("origin", origin)]), ConstGauge::new(count as f64))
+                },
+            )
+        });
+        self.family(
+            "set_entries",
+            "Entries of the live set that have not expired.",
+            MetricType::Gauge,
+            entries,
+        )?;
+        let limits = (sets.iter())
+            .filter_map(|set| Some((labels([("set", &set.name)]), ConstGauge::new(i64::from(set.max?)))));
+        self.family("set_max_entries", "The live set's `max`.", MetricType::Gauge, limits)?;
+        let changes = sets.iter().flat_map(|set| {
+            let changes = [
+                ("command", "added", set.added),
+                ("command", "renewed", set.renewed),
+                ("command", "removed", set.removed),
+                ("command", "expired", set.expired),
+                ("kernel", "added", set.kernel_added),
+                ("kernel", "renewed", set.kernel_renewed),
+                ("kernel", "evicted", set.kernel_evicted),
+            ];
+            changes.map(|(origin, change, count)| {
+                (
+                    labels([("set", &set.name), ("origin", origin), ("change", change)]),
+                    ConstCounter::new(count),
+                )
+            })
+        });
+        self.family("set_changes", "Changes to entries of the live set.", MetricType::Counter, changes)?;
+        let refusals = sets.iter().map(|set| (labels([("set", &set.name)]), ConstCounter::new(set.refused)));
+        self.family(
+            "set_refusals",
+            "Changes that the live set could not take.",
+            MetricType::Counter,
+            refusals,
+        )
     }
 
     /// A family of packets and a family of bytes.

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use inplay_config::text::{abridged, printable, printable_path};
 
 use super::figures::{magnitude, memory};
-use crate::api::report::{Count, RuleStatistics, Statistics};
+use crate::api::report::{Count, RuleStatistics, SetStatistics, Statistics};
 
 /// An unnamed rule is known by its text, which may list a great many addresses. The JSON has all of it.
 const LONGEST_NAME: usize = 200;
@@ -52,7 +52,20 @@ fn write_summary(out: &mut dyn Write, statistics: &Statistics) -> io::Result<()>
     if let Some(flows) = statistics.flows {
         writeln!(out, "flows     {} of {}", flows.entries, flows.capacity)?;
     }
+    statistics.sets.iter().try_for_each(|set| write_set(out, set))?;
     status.problems.iter().try_for_each(|problem| writeln!(out, "problem   {}", printable(problem)))
+}
+
+fn write_set(out: &mut dyn Write, set: &SetStatistics) -> io::Result<()> {
+    let SetStatistics { added, renewed, removed, expired, refused, kernel_entries, .. } = set;
+    let limit = set.max.map_or_else(|| ", not in the policy".into(), |max| format!(" of {max}"));
+    write!(out, "set       {}: {}{limit}; ", printable(&set.name), set.entries - kernel_entries)?;
+    write!(out, "{added} added, {renewed} renewed, {removed} removed, {expired} expired, {refused} refused")?;
+    if set.kernel_added + kernel_entries > 0 {
+        let (added, evicted) = (set.kernel_added, set.kernel_evicted);
+        write!(out, "; and {kernel_entries} by rules, {added} added, {evicted} evicted")?;
+    }
+    writeln!(out)
 }
 
 fn write_rules(out: &mut dyn Write, statistics: &Statistics) -> io::Result<()> {

@@ -12,11 +12,13 @@ use super::invocation::Invocation;
 use super::operator::{Task, Tasks};
 use super::preview::Preview;
 use super::reporter::Reporter;
+use super::sets::Sets;
 use crate::api::report::Observe;
 use crate::api::{Answering, Reply, Request};
 
 pub(super) struct Answers {
     pub reporter: Arc<Reporter>,
+    pub sets: Arc<Sets>,
     pub tasks: Tasks,
     pub invocation: Invocation,
 }
@@ -47,6 +49,13 @@ impl Answering for Answers {
                 return slowly(move || Ok(reporter.flush_flows(address))).await;
             }
             Request::LearnFlows { address } => return slowly(move || reporter.learn_flows(address)).await,
+            Request::ChangeSet { set, by, edits } => {
+                return slowly(move || self.sets.change(&set, by.as_deref(), &edits)).await;
+            }
+            Request::FlushSet { set, by } => {
+                return slowly(move || self.sets.flush(&set, by.as_deref())).await;
+            }
+            Request::ListSets { set } => return slowly(move || self.sets.list(set.as_deref())).await,
             Request::DryRun => return slowly(move || self.preview()).await,
             Request::Reload { confirm_within_ms: None } => Task::Reload(Reload::OnPurpose),
             Request::Reload { confirm_within_ms: Some(time) } => {

@@ -5,6 +5,7 @@
 //! - `operator` runs the guard on the real machine, a task at a time. Tasks come from `answers` to the
 //!   control socket and from `signals`.
 //! - `follower` attaches to new interfaces, and `systemd` feeds the watchdog, each on a thread of its own.
+//! - `sets` changes and stores the live sets, beside the operator and whatever it is doing.
 //! - `reporter` and `history` answer questions from what those last did, without waiting for them.
 
 mod answers;
@@ -25,6 +26,7 @@ mod preview;
 mod reporter;
 mod revision;
 mod run;
+mod sets;
 mod signals;
 mod store;
 mod systemd;

@@ -12,6 +12,7 @@ use super::clock::{Moment, unix_time};
 use super::crowding::{Complaints, Crowding};
 use super::inputs::Inputs;
 use super::ledger::Ledger;
+use super::sets::Sets;
 use crate::api::report::{
     self, Count, FlowTable, Observe, PolicyStatus, Reloads, RuleSelection, RuleStatistics, Statistics,
     Status, Unconfirmed,
@@ -49,15 +50,17 @@ impl ServiceNotice {
 pub(super) struct Reporter {
     started_at: u64,
     filter: LatestSnapshot,
+    sets: Arc<Sets>,
     service: Mutex<Arc<ServiceNotice>>,
     crowding: Crowding,
 }
 
 impl Reporter {
-    pub(super) fn new(filter: LatestSnapshot) -> Self {
+    pub(super) fn new(filter: LatestSnapshot, sets: Arc<Sets>) -> Self {
         Self {
             started_at: unix_time(SystemTime::now()),
             filter,
+            sets,
             service: Mutex::default(),
             crowding: Crowding::default(),
         }
@@ -125,7 +128,13 @@ impl Observe for Reporter {
     fn status(&self) -> Status {
         let (filter, service) = (self.filter(), self.service());
         let Complaints { problem, warning } = self.crowding();
-        let problems = [&service.problems[..], &filter.coverage.problems, problem.as_slice()].concat();
+        let problems = [
+            &service.problems[..],
+            &filter.coverage.problems,
+            problem.as_slice(),
+            self.sets.problem().as_slice(),
+        ]
+        .concat();
         let time_left = service.ledger.trial().map(|trial| trial.deadline.time_left(&Moment::now()));
         let mut policy = service.policy.clone();
         if let Some(policy) = &mut policy {
@@ -141,7 +150,13 @@ impl Observe for Reporter {
             interfaces: filter.coverage.interfaces.clone(),
             reloads: service.reloads.clone(),
             problems,
-            warnings: [&service.warnings[..], &filter.coverage.warnings, warning.as_slice()].concat(),
+            warnings: [
+                &service.warnings[..],
+                &filter.coverage.warnings,
+                warning.as_slice(),
+                self.sets.warning().as_slice(),
+            ]
+            .concat(),
         }
     }
 
@@ -173,6 +188,7 @@ impl Observe for Reporter {
             interfaces: totals.interfaces,
             drops: totals.drops,
             events: totals.events,
+            sets: self.sets.statistics(),
             ..statistics
         })
     }

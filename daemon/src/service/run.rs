@@ -17,6 +17,7 @@ use super::logging::Logging;
 use super::metrics::Endpoint;
 use super::operator::{Enforcer, Inbox, LastJob, Operator, Task};
 use super::reporter::Reporter;
+use super::sets::Sets;
 use super::signals;
 use super::systemd::{self, Pulse};
 use crate::api::{self, Socket};
@@ -72,14 +73,16 @@ fn serve(
     logging: Logging,
 ) -> Result<Option<Ending>, LoadError> {
     let latest = LatestSnapshot::default();
-    let reporter = Arc::new(Reporter::new(latest.clone()));
     let pulses = [Pulse::new(), Pulse::new()];
     let [operator_pulse, follower_pulse] = pulses.clone();
     let (inbox, tasks) = Inbox::new(operator_pulse);
     let stop = if options.keep { Task::Stop } else { Task::Detach };
     signals::watch(runtime, &tasks, stop).context("cannot handle signals")?;
-    let filter =
-        Arc::new(SharedFilter::new(Filter::adopt(&invocation.paths.pins, latest).map_err(hint_at_root)?));
+    let filter = Arc::new(SharedFilter::new(
+        Filter::adopt(&invocation.paths.pins, latest.clone()).map_err(hint_at_root)?,
+    ));
+    let sets = Arc::new(Sets::recall(filter.hold().live_sets(), invocation.paths.state.clone()));
+    let reporter = Arc::new(Reporter::new(latest, sets.clone()));
     let changes = filter.hold().subscribe().context("cannot follow the interfaces")?;
     let enforcer = Enforcer::new(
         filter.clone(),
@@ -90,10 +93,11 @@ fn serve(
     let operator =
         Operator::start(invocation.clone(), inbox, enforcer, reporter.clone(), options.confirm_within)?;
     let Some(operator) = operator else { return Ok(None) };
+    sets.start();
 
     // An interface may have come since the load listed them, and readiness vouches for it too.
     while follower::look(&filter) == Progress::Unfinished {}
-    let answers = Arc::new(Answers { reporter: reporter.clone(), tasks, invocation });
+    let answers = Arc::new(Answers { reporter: reporter.clone(), sets: sets.clone(), tasks, invocation });
     let unanswered = Arc::downgrade(&answers);
     let server = runtime.spawn(api::serve(socket.listen(runtime)?, answers));
     let (followed, runtime) = (Arc::downgrade(&filter), runtime.clone());
@@ -105,6 +109,7 @@ fn serve(
     let last = operator.work();
     systemd::say_stopping();
     server.abort();
+    sets.stop();
     // The follower lets go after its current look, and the last holder frees the pin directory.
     while Arc::strong_count(&filter) > 1 {
         thread::sleep(Duration::from_millis(2));

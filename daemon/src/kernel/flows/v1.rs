@@ -3,8 +3,8 @@
 use inplay_common::flow::Flow;
 use inplay_common::flow::v1::{self, Bucket};
 
-use crate::kernel::now;
 use crate::kernel::map::Array;
+use crate::kernel::now;
 
 /// The buckets, and one more value that starts with the version.
 #[derive(Debug)]
