@@ -12,6 +12,7 @@
 use inplay::compile::{self, Compiled, Kind, compile};
 use inplay::kernel::{DeviceInfo, FlowTable, Generation, Hook, Options, Verdict};
 use inplay_common::field::{Family, Field, FieldSet};
+use inplay_common::question::MAX_FLOOR;
 use inplay_common::table::Repertoire;
 use inplay_config::language::Policy;
 use inplay_tests::Packet;
@@ -23,6 +24,23 @@ const FEATURES: &[&[&str]] = &[
     &["", "reject dport 3"],
     &["", "accept state established"],
 ];
+
+/// Each is tried with no feature and with all. The last needs the most code.
+const QUESTIONS: &[fn() -> String] = &[
+    || "set a = live\ndrop from @a\n".into(),
+    || "drop dport 6 over 1/s\n".into(),
+    || "set a = live\ndrop dport 6 add @a for 1h\n".into(),
+    || "set a = live\ndrop from @a\ndrop dport 6 over 3/min per source add @a for 1h\n".into(),
+    most_questions,
+];
+
+/// Every live set in one rule, and more rules for one packet than the entry point settles.
+fn most_questions() -> String {
+    let each = |line: &str, count| (0..count).map(|n| line.replace('N', &format!("{n}"))).collect::<String>();
+    let sets = each("set sN = live max 1N\n", 16) + &format!("set all = {{ {} }}\n", each("@sN ", 16));
+    sets + &each("drop from @sN\n", 6)
+        + "drop dport 5 from not @all to not @all over 1kB/s per source add @s0 for 1h\n"
+}
 
 /// The fields that go in the key only if the policy examines them: one of each group that goes in together.
 const OPTIONAL_FIELDS: &[Field] = &[
@@ -53,15 +71,24 @@ macro_rules! tables {
 
             #[test]
             fn with_nothing_and_with_everything() {
-                load(&mut compiled(&TABLE, 0), FieldSet::default());
-                load(&mut compiled(&TABLE, combinations() - 1), FieldSet::ALL);
+                load(&mut compiled(&TABLE, 0, ""), FieldSet::default());
+                load(&mut compiled(&TABLE, combinations() - 1, &most_questions()), FieldSet::ALL);
+            }
+
+            #[test]
+            #[ignore = "slow; `cargo xtask vm` runs it"]
+            fn with_each_kind_of_question() {
+                for questions in QUESTIONS {
+                    load(&mut compiled(&TABLE, 0, &questions()), FieldSet::default());
+                    load(&mut compiled(&TABLE, combinations() - 1, &questions()), FieldSet::ALL);
+                }
             }
 
             #[test]
             #[ignore = "slow; `cargo xtask vm` runs it"]
             fn with_every_combination_of_features() {
                 for combination in 0..combinations() {
-                    let mut compiled = compiled(&TABLE, combination);
+                    let mut compiled = compiled(&TABLE, combination, "");
                     load(&mut compiled, FieldSet::default());
                     load(&mut compiled, FieldSet::ALL);
                 }
@@ -96,8 +123,19 @@ fn every_set_of_optional_fields() {
         let chosen = OPTIONAL_FIELDS.iter().enumerate().filter(|(bit, _)| set >> bit & 1 == 1);
         let fields = chosen.fold(FieldSet::default(), |fields, (_, field)| fields.with(*field));
         let table = &TABLES[(set + set / combinations()) % TABLES.len()];
-        load(&mut compiled(table, set % combinations()), fields);
+        load(&mut compiled(table, set % combinations(), ""), fields);
     }
+}
+
+/// As many rules as may ask about one packet, all of which do.
+#[test]
+fn the_longest_inquiry() {
+    let rule = |n| format!("drop from @s{} dport 1-{}\n", n % 2, 100 + n);
+    let rules: String = (0..MAX_FLOOR).map(rule).collect();
+    let text = format!("default drop\nset s0 = live\nset s1 = live max 2000000\n{rules}accept dport 4");
+    let mut compiled = compile(Policy::parse(&text, "variant.rules").unwrap(), &Default::default()).unwrap();
+    assert_eq!(compiled.script.rounds, MAX_FLOOR);
+    load(&mut compiled, FieldSet::default());
 }
 
 /// Rules whose ranges overlap in every field of the five-tuple.
@@ -135,8 +173,8 @@ fn combinations() -> usize {
 }
 
 /// A policy that accepts UDP port 4 and not port 5. The digits of `combination` choose its features.
-fn compiled(table: &Table, mut combination: usize) -> Compiled {
-    let mut features = String::new();
+fn compiled(table: &Table, mut combination: usize, questions: &str) -> Compiled {
+    let mut features = String::from(questions);
     for row in FEATURES {
         features += &format!("{}\n", row[combination % row.len()]);
         combination /= row.len();

@@ -1,8 +1,14 @@
 //! Rates, live sets and the words that came with them.
 
-use inplay_config::language::{Clause, Interface, Limit, LiveSet, Rate, Seconds, Unit};
+use inplay_config::Error;
+use inplay_config::language::{Clause, Interface, LiveSet, Policy, Rate, Seconds, Unit};
+use inplay_config::policy as released;
 
-use crate::{assert_says, load, parse, refusal};
+use crate::{assert_says, refusal};
+
+fn parse(statements: &str) -> Result<Policy, Error> {
+    Policy::parse(&format!("default drop\n{statements}"), "test.rules")
+}
 
 pub const EVERY_QUESTION: &str = "default drop log
 
@@ -20,7 +26,7 @@ expect drop from @blocked over 3/min per source
 
 #[test]
 fn printed_text_is_what_was_parsed() {
-    assert_eq!(load(&[("p", EVERY_QUESTION)]).unwrap().to_string(), EVERY_QUESTION);
+    assert_eq!(Policy::parse(EVERY_QUESTION, "p").unwrap().to_string(), EVERY_QUESTION);
 }
 
 #[test]
@@ -40,9 +46,26 @@ fn a_rate_has_any_period_and_counts_packets_or_bytes() {
         let rate = Rate { amount, unit, period: Seconds(period), burst, per_source: false };
         assert_eq!([rule.over(), rule.limit], [Some(rate); 2]);
         assert_eq!(rule.to_string(), format!("accept over {printed} limit {printed}"));
-        let limit = Limit { per_second: amount as u32, burst: burst as u32, per_source: false };
-        assert_eq!(rule.limit, printed.ends_with("/s").then_some(limit));
     }
+}
+
+#[test]
+fn the_released_types_refuse_what_they_cannot_hold() {
+    for (text, place) in [
+        ("default drop log", "p:1"),
+        ("default drop\nset b = live\ndrop from @b", "p:3"),
+        ("default drop\nset b = live\nexpect drop to @b", "p:3"),
+        ("default drop\nset b = live\ndrop add @b for 1h", "p:3"),
+        ("default drop\ndrop over 1/s", "p:2"),
+        ("default drop\naccept limit 1/min", "p:2"),
+        ("default drop\naccept limit 1kB/s", "p:2"),
+    ] {
+        let refusal = refusal(released::Policy::parse(text, "p"));
+        assert_says(&refusal, place);
+        assert_says(&refusal, "inplay_config::language");
+    }
+    let text = "default drop\naccept dport 22 limit 5/s burst 9 per source log\nexpect drop dport 23";
+    assert_eq!(Policy::from(released::Policy::parse(text, "p").unwrap()), Policy::parse(text, "p").unwrap());
 }
 
 #[test]

@@ -2,4 +2,5 @@
 
 mod brute;
 mod commands;
+mod questions;
 mod real;

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use fastrand::Rng;
 use inplay::compile::{self, Kind, Table, compile};
 use inplay::kernel::{Count, DeviceInfo, Event, FlowTable, Hook, Options, Verdict};
-use inplay::lower::RuleId;
+use inplay::lower::{NO, Question, RuleId, YES};
 use inplay_common::decision::Rank;
 use inplay_common::field::{self, Family};
 use inplay_common::frame::{self, Captured, Link};
@@ -15,8 +15,9 @@ use inplay_config::language::{Action, Fragment, Policy, State};
 use inplay_tests::{Packet, ethernet, tagged};
 
 use crate::filter::{FILTERS, Filter};
+use crate::live;
 use crate::random::{self, CLAUSES};
-use crate::scan::{self, Facts, Winner};
+use crate::scan::{self, Facts, Winner, World};
 
 const FIVE_TUPLE: [usize; 5] = [0, 1, 2, 3, 4];
 
@@ -77,6 +78,16 @@ fn on_a_different_kind_of_table_for_each_family() {
     assert_eq!(has_class_tables(&agree(500, policy, Kind::Fastest, 2000)), [false, true]);
 }
 
+#[test]
+fn on_policies_that_ask_about_live_sets_and_rates() {
+    for seed in 0..6 {
+        let kinds = if seed < 2 { FIVE_TUPLE.to_vec() } else { Vec::from_iter(0..CLAUSES) };
+        let kind = [Kind::Fastest, Kind::Split][seed as usize % 2];
+        let table = agree(600 + seed, |rng| random::asking(rng, 12 + 3 * seed as usize, &kinds), kind, 1000);
+        assert_eq!(has_class_tables(&table), [kind == Kind::Fastest; 2]);
+    }
+}
+
 fn has_class_tables(table: &Table) -> [bool; 2] {
     [Family::V4, Family::V6].map(|family| table.classes(family).is_some_and(|table| table.decides()))
 }
@@ -88,7 +99,7 @@ fn agree(seed: u64, policy: impl Fn(&mut Rng) -> Policy, kind: Kind, packets: us
     let compiled = compile(policy.clone(), &compile::Options { kind, ..Default::default() }).unwrap();
     assert!(compiled.summary.bytes <= compiled.summary.projected_bytes);
     let mut filter = Filter::of(compiled, &Options::default(), Some(&flows));
-    let mut winners = HashSet::new();
+    let (mut winners, mut world) = (HashSet::new(), World::default());
     for _ in 0..packets {
         let mut facts = random::packet(&mut rng, &policy);
         filter.arrive_on(&DeviceInfo {
@@ -97,32 +108,39 @@ fn agree(seed: u64, policy: impl Fn(&mut Rng) -> Policy, kind: Kind, packets: us
         });
         flows.flush(|_| true);
         let frame = realise(&mut rng, &mut facts, &mut filter);
-        let winner = scan::winner(&policy, &facts);
-        let context = || format!("seed {seed}: {facts:?}\n{frame:02x?}\n{policy}");
-        assert_eq!(on_host(&filter, &frame, &facts), winner, "{}", context());
-
-        let (rank, action) = match winner {
-            Winner::Rule(index) | Winner::Lenient(index) => (index, &policy.rules[index].action),
-            Winner::Default => (rules, &policy.default),
-        };
-        let verdict = if *action == Action::Accept { Verdict::Pass } else { Verdict::Drop };
-        let counters = filter.generation.counters();
-        let counted = || match winner {
-            Winner::Lenient(_) => counters.events()[Event::LaterFragmentAccepted as usize].1,
-            _ => counters.rank(Rank(rank as u32)),
-        };
+        let placed = live::fill(&mut rng, &filter, &facts, &mut world);
         // A trial run at TC always has an Ethernet header.
         for hook in FILTERS.into_iter().filter(|hook| facts.mac.is_some() || *hook == Hook::Xdp) {
+            let mut for_host = world.clone();
+            let winner = scan::winner(&policy, &facts, &mut world);
+            let context = || format!("seed {seed}: {facts:?}\n{frame:02x?}\n{world:?}\n{policy}");
+            let found = on_host(&filter, &frame, &facts, &mut for_host);
+            assert_eq!((found, &for_host.measured), (winner, &world.measured), "{}", context());
+
+            let (rule, action) = match winner {
+                Winner::Rule(at) | Winner::Lenient(at) => (RuleId::Rule(at), &policy.rules[at].action),
+                Winner::Default => (RuleId::Default, &policy.default),
+            };
+            let verdict = if *action == Action::Accept { Verdict::Pass } else { Verdict::Drop };
+            let (counters, ranks) = (filter.generation.counters(), filter.compiled.lowered.ranks.clone());
+            let counted = || match winner {
+                Winner::Lenient(_) => counters.events()[Event::LaterFragmentAccepted as usize].1,
+                _ => (0..)
+                    .zip(&ranks)
+                    .filter(|(_, id)| **id == rule)
+                    .fold(Count::default(), |sum, (rank, _)| sum + counters.rank(Rank(rank))),
+            };
             let expected = (verdict, counted() + Count::one(facts.length));
             assert_eq!((filter.run(hook, &frame).verdict, counted()), expected, "{hook}, {}", context());
+            winners.insert(rule);
         }
-        winners.insert(rank);
+        assert_eq!(live::empty(&filter), live::added(&mut world, placed), "seed {seed}: {facts:?}");
     }
     assert!(winners.len() >= 4.max(rules / 8), "seed {seed} tests only {} rules", winners.len());
     filter.compiled.table
 }
 
-fn on_host(filter: &Filter, frame: &[u8], facts: &Facts) -> Winner {
+fn on_host(filter: &Filter, frame: &[u8], facts: &Facts, world: &mut World) -> Winner {
     let link = if facts.mac.is_some() { Link::Ethernet } else { Link::raw(frame[0]) };
     let packet = frame::parse(&Captured::whole(frame), link, None).unwrap();
     let state = match facts.state {
@@ -132,7 +150,16 @@ fn on_host(filter: &Filter, frame: &[u8], facts: &Facts) -> Winner {
     };
     let compiled = &filter.compiled;
     let key = packet.key(compiled.fields, compiled.lowered.interfaces.id(facts.interface).0, state);
-    let (decision, _) = compiled.lookup(packet.class(), &key);
+    let mut asked = HashSet::new();
+    let (decision, _) = compiled.lookup_asking(packet.class(), &key, |field| {
+        assert!(asked.insert(field), "a question is asked twice");
+        let is_yes = match compiled.lowered.questions.get(field).unwrap() {
+            Question::From(set) => world.covers(set, facts.source),
+            Question::To(set) => world.covers(set, facts.destination),
+            Question::Over { rate, rule } => world.is_over(rule.unwrap(), *rate, facts),
+        };
+        if is_yes { YES } else { NO }
+    });
     match compiled.lowered.rule(decision) {
         RuleId::Rule(index) if decision.is_lenient() => Winner::Lenient(index),
         RuleId::Rule(index) => Winner::Rule(index),

@@ -6,6 +6,7 @@ mod agreement;
 mod filter;
 mod flows;
 mod frames;
+mod live;
 mod modifiers;
 mod random;
 mod reject;

@@ -37,6 +37,47 @@ pub fn policy(rng: &mut Rng, rules: usize, kinds: &[usize]) -> Policy {
     policy
 }
 
+/// Such a policy, in which most rules also ask about live sets or a rate, and some add to a set.
+pub fn asking(rng: &mut Rng, rules: usize, kinds: &[usize]) -> Policy {
+    const SETS: &str = "default drop\nset a = live max 50\nset b = live max 50\nset c = live max 50\n\
+                        set live = { @a, @b, @c }\nset mixed = { @b, 64.0.0.0/2, 4000::/2 }\n";
+    let mut policy = policy(rng, rules, kinds);
+    policy.live_sets = Policy::parse(SETS, "").unwrap().live_sets;
+    for rule in &mut policy.rules {
+        let mut text = String::from("drop");
+        for end in ["from", "to"] {
+            if rng.u8(..3) == 0 {
+                rule.clauses.retain(|clause| clause.keyword() != end);
+                let [not, set] =
+                    [&["", "", "not"][..], &["a", "b", "c", "live", "mixed"]].map(|it| pick(rng, it));
+                text += &format!(" {end} {not} @{set}");
+            }
+        }
+        // So slow that a test sees only the burst.
+        text += pick(
+            rng,
+            &[
+                "",
+                "",
+                "",
+                "",
+                " over 1/366days burst 5",
+                " over 1/366days per source",
+                " over 1B/day burst 2kB",
+            ],
+        );
+        text += pick(rng, &["", "", "", " add @a for 1h", " add @c for 1h"]);
+        let asked = Policy::parse(&format!("{SETS}{text}"), "").unwrap().rules.remove(0);
+        rule.clauses.extend(asked.clauses);
+        rule.add = asked.add;
+        // Wider rules overlap, and then one packet is asked about by several.
+        if rule.clauses.len() > 3 {
+            rule.clauses.drain(..rng.usize(..3));
+        }
+    }
+    policy
+}
+
 /// Rules on a pair of prefixes each, which lie in clusters as real ones do.
 pub fn prefixes(rng: &mut Rng, rules: usize) -> Policy {
     let rule = |_| {
@@ -229,9 +270,9 @@ fn approach(rng: &mut Rng, clause: &Clause, packet: &mut Facts) {
         Clause::Ttl(value) => packet.ttl = edge_of(rng, value, 8),
         Clause::Dscp(value) => packet.dscp = edge_of(rng, value, 6),
         Clause::Length(value) => packet.length = edge_of(rng, value, 17).min(LONGEST),
-        Clause::In(_) | Clause::Family(_) | Clause::Fragment(_) | Clause::State(_) | Clause::Over(_) => {}
         Clause::FromLive(live) => packet.source = address_edge(rng, &live.fixed, packet.source),
         Clause::ToLive(live) => packet.destination = address_edge(rng, &live.fixed, packet.destination),
+        _ => {}
     }
     // Mostly the protocol that the clause needs, and sometimes another with the same bytes in that place.
     if rng.u8(..4) != 0 {

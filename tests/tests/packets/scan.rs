@@ -1,9 +1,11 @@
 //! The oracle: a scan of the rules as they were written, straight from the language's definition.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
+use std::sync::Arc;
 
 use inplay_config::language::{
-    Action, Addresses, Clause, Family, Fragment, Interface, Policy, Range, State, Value,
+    Action, Addresses, Clause, Family, Fragment, Interface, Live, Policy, Range, Rate, State, Unit, Value,
 };
 
 /// A packet by its fields, each of which is meaningful only where the packet has it.
@@ -31,6 +33,11 @@ impl Facts {
         matches!(self.protocol, 6 | 17 | 132)
     }
 
+    /// What counts as one source.
+    pub fn sender(&self) -> Addresses {
+        Addresses::prefix(self.source, if self.source.is_ipv4() { 32 } else { 64 }).unwrap()
+    }
+
     pub fn is_icmp(&self) -> bool {
         self.protocol == if self.source.is_ipv4() { 1 } else { 58 }
     }
@@ -44,16 +51,48 @@ pub enum Winner {
     Default,
 }
 
-pub fn winner(policy: &Policy, packet: &Facts) -> Winner {
+/// What a packet does not tell. No time passes here, so a rate allows its burst and nothing more.
+#[derive(Clone, Debug, Default)]
+pub struct World {
+    pub entries: Vec<(Arc<str>, Addresses)>,
+    /// By rule, and by source if its rate is.
+    spent: HashMap<(usize, Option<Addresses>), u64>,
+    /// The rules whose rate the last packet was measured against.
+    pub measured: Vec<usize>,
+}
+
+impl World {
+    pub fn covers(&self, set: &str, address: IpAddr) -> bool {
+        self.entries.iter().any(|(name, entry)| **name == *set && covers(entry, address))
+    }
+
+    pub fn is_over(&mut self, rule: usize, rate: Rate, packet: &Facts) -> bool {
+        self.measured.push(rule);
+        let spent = self.spent.entry((rule, rate.per_source.then(|| packet.sender()))).or_default();
+        let is_over = *spent >= rate.burst;
+        *spent += if rate.unit == Unit::Bytes { packet.length.into() } else { 1 };
+        is_over
+    }
+
+    fn holds(&self, live: &Live, address: IpAddr) -> bool {
+        let is_fixed = live.fixed.items.iter().any(|item| covers(item, address));
+        (is_fixed || live.sets.iter().any(|set| self.covers(set, address))) != live.fixed.negated
+    }
+}
+
+pub fn winner(policy: &Policy, packet: &Facts, world: &mut World) -> Winner {
+    world.measured.clear();
     for (index, rule) in policy.rules.iter().enumerate() {
         let (ignored, examined): (Vec<_>, Vec<_>) =
             rule.clauses.iter().partition(|clause| lacks(packet, clause));
-        if examined.iter().all(|clause| holds(clause, packet)) {
-            if ignored.is_empty() {
-                return Winner::Rule(index);
-            } else if rule.action == Action::Accept {
-                return Winner::Lenient(index);
-            }
+        if !examined.iter().all(|clause| holds(clause, packet, world)) {
+            continue;
+        }
+        if ignored.is_empty() && rule.over().is_none_or(|rate| world.is_over(index, rate, packet)) {
+            world.entries.extend(rule.add.iter().map(|add| (add.set.clone(), packet.sender())));
+            return Winner::Rule(index);
+        } else if !ignored.is_empty() && rule.action == Action::Accept {
+            return Winner::Lenient(index);
         }
     }
     Winner::Default
@@ -66,7 +105,8 @@ fn lacks(packet: &Facts, clause: &Clause) -> bool {
             || matches!(clause, Proto(_)) && packet.source.is_ipv6())
 }
 
-fn holds(clause: &Clause, packet: &Facts) -> bool {
+/// `over` is left to the caller, since it comes after all the others.
+fn holds(clause: &Clause, packet: &Facts, world: &World) -> bool {
     let is_ipv4 = packet.source.is_ipv4();
     match clause {
         Clause::In(value) => any(value, |item| match item {
@@ -100,7 +140,10 @@ fn holds(clause: &Clause, packet: &Facts) -> bool {
         Clause::Length(value) => among(value, packet.length),
         Clause::Fragment(value) => any(value, |item| *item == packet.fragment),
         Clause::State(value) => any(value, |item| *item == packet.state),
-        Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => unreachable!("no random policy asks"),
+        Clause::FromLive(live) => world.holds(live, packet.source),
+        Clause::ToLive(live) => world.holds(live, packet.destination),
+        Clause::Over(_) => true,
+        other => panic!("the scan does not know `{other}`"),
     }
 }
 

@@ -3,6 +3,7 @@
 mod commands;
 mod lasting;
 mod model;
+mod rates;
 
 use std::fs::File;
 use std::io::{Seek, Write};
