@@ -10,6 +10,7 @@ mod document;
 mod files;
 pub mod item;
 mod lexer;
+mod listed;
 pub mod names;
 mod parser;
 mod print;
@@ -26,6 +27,7 @@ pub use consistency::{Contradiction, contradiction};
 pub use document::Document;
 pub(crate) use document::Outline;
 pub use files::{Files, Snapshot};
+pub use listed::ListSummary;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]

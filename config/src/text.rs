@@ -54,11 +54,15 @@ pub(crate) fn read_plainly(path: &Path) -> Result<String, Unreadable> {
 }
 
 pub(crate) fn read_plainly_within(path: &Path, patience: Option<Duration>) -> Result<String, Unreadable> {
+    decode(read_bytes_within(path, patience)?)
+}
+
+pub(crate) fn read_bytes_within(path: &Path, patience: Option<Duration>) -> Result<Vec<u8>, Unreadable> {
     if path == Path::new("-") {
-        return decode(read_limited(io::stdin().lock(), 0)?);
+        return Ok(read_limited(io::stdin().lock(), 0)?);
     }
     let patience = if is_regular(path, patience)? { patience } else { None };
-    decode(within(patience, path, read_bytes)?)
+    within(patience, path, read_bytes)
 }
 
 pub(crate) fn is_regular(path: &Path, patience: Option<Duration>) -> Result<bool, Unreadable> {
@@ -100,14 +104,22 @@ fn read_limited(reader: impl Read, expected: usize) -> io::Result<Vec<u8>> {
 ///
 /// In the result, lines end in `\n`, every kind of space but the tab is a plain one, and byte-order
 /// marks and zero-width spaces are gone.
-pub fn decode(mut bytes: Vec<u8>) -> Result<String, Unreadable> {
+pub fn decode(bytes: Vec<u8>) -> Result<String, Unreadable> {
+    tidied(characters(unpack(bytes)?)?)
+}
+
+pub(crate) fn unpack(mut bytes: Vec<u8>) -> Result<Vec<u8>, Unreadable> {
     if bytes.len() <= FILE_BYTES && bytes.starts_with(&[0x1f, 0x8b]) {
         bytes = read_limited(MultiGzDecoder::new(&bytes[..]), 0).map_err(Unreadable::Gzip)?;
     }
     if bytes.len() > FILE_BYTES {
         return Err(Unreadable::TooLarge);
     }
-    let text = match bytes[..] {
+    Ok(bytes)
+}
+
+pub(crate) fn characters(bytes: Vec<u8>) -> Result<String, Unreadable> {
+    Ok(match bytes[..] {
         [b'P', b'K', 3, 4, ..] => return Err(Unreadable::Packed("zip")),
         [b'B', b'Z', b'h', b'1'..=b'9', b'1', b'A', ..] => return Err(Unreadable::Packed("bzip2")),
         [0xfd, b'7', b'z', b'X', b'Z', ..] => return Err(Unreadable::Packed("xz")),
@@ -117,7 +129,10 @@ pub fn decode(mut bytes: Vec<u8>) -> Result<String, Unreadable> {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, _, 0, ..] => utf16(&bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, _, ..] => utf16(&bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes).unwrap_or_else(|error| utf8_or_latin1(error.as_bytes())),
-    };
+    })
+}
+
+pub(crate) fn tidied(text: String) -> Result<String, Unreadable> {
     let text = if is_tidy(&text) { text } else { tidy(&text) };
     match text.find('\0') {
         Some(at) => Err(Unreadable::Binary(text[..at].matches('\n').count() + 1)),

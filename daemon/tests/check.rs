@@ -126,3 +126,22 @@ fn a_broken_expectation_is_a_finding_and_a_syntax_error_a_refusal() {
     assert!(broken.stderr.contains("p.rules:2"), "{}", broken.stderr);
     assert_eq!(check_with("default drop\nacept proto tcp\n", "", &[]).code, Some(2));
 }
+
+#[test]
+fn each_list_is_reported_with_its_entries() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("l.csv");
+    std::fs::write(&path, "ip,country\n192.0.2.1,ZZ\n192.0.2.2,YY\n::ffff:192.0.2.0/120,YY\n").unwrap();
+    let policy = format!(
+        "default accept\nset one = file {path:?} select \"ZZ\"\nset all = file {path:?}\ndrop from @one\n"
+    );
+    let lists = serde_json::json!([
+        { "set": "one", "path": path, "entries": 1, "used": true },
+        { "set": "all", "path": path, "entries": 3, "used": false },
+    ]);
+    assert_eq!(report(&policy)["lists"], lists);
+    let said = check_with(&policy, "", &[]).stdout;
+    for part in ["@one: 1 entry from", "@all: 3 entries from", "(not used)", "matches no IPv4 packet"] {
+        assert!(said.contains(part), "{said}");
+    }
+}

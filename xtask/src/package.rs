@@ -17,6 +17,8 @@ const FILES: &[(&str, &str, &str)] = &[
     ("packaging/inplay.toml", "etc/inplay/inplay.toml", "644"),
     ("packaging/policy.rules", "etc/inplay/policy.rules", "644"),
     ("packaging/alerts.yml", "usr/share/doc/inplay/examples/alerts.yml", "644"),
+    ("packaging/inplay-lists.service", "usr/share/doc/inplay/examples/inplay-lists.service", "644"),
+    ("packaging/inplay-lists.timer", "usr/share/doc/inplay/examples/inplay-lists.timer", "644"),
     ("packaging/debian/copyright", "usr/share/doc/inplay/copyright", "644"),
     ("packaging/debian/conffiles", "DEBIAN/conffiles", "644"),
     ("packaging/debian/postinst", "DEBIAN/postinst", "755"),

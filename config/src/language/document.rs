@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::lexer::{Lexer, Source, quote};
+use super::listed::{ListFile, ListSummary};
 use super::{Files, Origin, Policy, parser};
 use crate::{Error, text};
 
@@ -33,7 +34,7 @@ pub(super) enum Part {
     Rule(usize),
     Include(Box<Outline>),
     /// The name of a list file.
-    Path(Arc<Path>),
+    List(Arc<ListFile>),
 }
 
 impl Document {
@@ -61,10 +62,17 @@ impl Document {
 
     /// The list files that its sets name.
     pub fn lists(&self) -> Vec<&Path> {
+        self.list_files().map(|list| &*list.source.path).collect()
+    }
+
+    /// What each of [`Document::lists`] gave.
+    pub fn list_summaries(&self) -> Vec<ListSummary> {
+        self.list_files().map(ListFile::summary).collect()
+    }
+
+    fn list_files(&self) -> impl Iterator<Item = &ListFile> {
         let marks = self.outline.with_included().into_iter().flat_map(|outline| &outline.marks);
-        marks
-            .filter_map(|mark| if let Part::Path(path) = &mark.part { Some(&**path) } else { None })
-            .collect()
+        marks.filter_map(|mark| if let Part::List(list) = &mark.part { Some(&**list) } else { None })
     }
 
     /// The words of each `set` statement after that keyword, without commas and comments.
@@ -110,7 +118,8 @@ impl Outline {
                     out.push_str(&print(*at));
                 }
                 Part::Rule(_) => copy(written, out),
-                Part::Path(path) => {
+                Part::List(list) => {
+                    let path = &list.source.path;
                     let path = std::path::absolute(path).unwrap_or_else(|_| path.to_path_buf());
                     out.push_str(&quote(&path.to_string_lossy()));
                 }

@@ -8,9 +8,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::list::{self, Edition};
 use crate::text::{self, Unreadable};
 
-/// The decoded text of every file that a load read, by the path that it asked for.
+/// The decoded text of every file that a load read, by the path that it asked for. A binary list has a
+/// [text that stands for it](list::decode).
 ///
 /// Whoever stores one gives the stored form a version.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -48,12 +50,20 @@ pub struct Files {
     from_disk: bool,
     /// How long the disk may take over one file.
     patience: Option<Duration>,
+    edition: Edition,
+}
+
+/// What a policy names a file for.
+#[derive(Clone, Copy)]
+pub(super) enum Role {
+    Statements,
+    List,
 }
 
 impl Files {
     /// Reads from the disk, and records what it has read.
     pub fn disk() -> Self {
-        Self { read: Snapshot::default(), from_disk: true, patience: None }
+        Self { read: Snapshot::default(), from_disk: true, patience: None, edition: Edition::Current }
     }
 
     /// As [`Files::disk`], but gives up a file that takes longer than `patience`; see [`text::read_within`].
@@ -63,7 +73,17 @@ impl Files {
 
     /// Reads from `snapshot` alone. Load the same path as when it was taken.
     pub fn replay(snapshot: Snapshot) -> Self {
-        Self { read: snapshot, from_disk: false, patience: None }
+        Self { read: snapshot, from_disk: false, ..Self::disk() }
+    }
+
+    /// As [`Files::replay`], for a snapshot that the first release took: its lists mean what they did then,
+    /// also where a line is now refused or read further.
+    pub fn replay_as_first_release(snapshot: Snapshot) -> Self {
+        Self { edition: Edition::FirstRelease, ..Self::replay(snapshot) }
+    }
+
+    pub(super) fn edition(&self) -> Edition {
+        self.edition
     }
 
     pub fn into_snapshot(self) -> Snapshot {
@@ -71,22 +91,29 @@ impl Files {
     }
 
     pub(super) fn read(&mut self, path: &Path) -> Result<Arc<String>, Unreadable> {
+        self.read_for(path, Role::Statements)
+    }
+
+    fn read_for(&mut self, path: &Path, role: Role) -> Result<Arc<String>, Unreadable> {
         if let Some(text) = self.read.0.get(path) {
             return Ok(text.clone());
         }
         if !self.from_disk {
             return Err(io::Error::other("it is not among the saved files").into());
         }
-        let text = Arc::new(text::read_plainly_within(path, self.patience)?);
+        let text = Arc::new(match role {
+            Role::Statements => text::read_plainly_within(path, self.patience)?,
+            Role::List => list::read_plainly_within(path, self.patience)?,
+        });
         self.read.0.insert(path.to_owned(), text.clone());
         Ok(text)
     }
 
     /// Reads a file that a policy names. A pipe or a device there could stall a reload for ever.
-    pub(super) fn read_regular(&mut self, path: &Path) -> Result<Arc<String>, Unreadable> {
+    pub(super) fn read_regular(&mut self, path: &Path, role: Role) -> Result<Arc<String>, Unreadable> {
         if self.from_disk && !text::is_regular(path, self.patience)? {
             return Err(io::Error::other("it is not a regular file").into());
         }
-        self.read(path)
+        self.read_for(path, role)
     }
 }

@@ -15,8 +15,8 @@ pub struct Kind<T> {
     pub what: &'static str,
     pub parse: fn(&str) -> Result<T, Error>,
     pub print: fn(&T, &mut dyn Write) -> fmt::Result,
-    /// Reads a line of a list file, if the kind has formats of its own.
-    pub(crate) listed: Option<list::LineReader<T>>,
+    /// Reads a list file, if the kind has formats of its own.
+    pub(crate) listed: Option<list::ListReader<T>>,
 }
 
 impl<T> Kind<T> {
@@ -53,7 +53,7 @@ macro_rules! keyword {
 }
 
 pub const ADDRESS: Kind<Addresses> = Kind {
-    listed: Some(list::address_line),
+    listed: Some(list::read_addresses),
     ..Kind::new("an address", str::parse, |item, out| write!(out, "{item}"))
 };
 pub const PORT: Kind<Range<u16>> = numeric!("a port", u16::MAX, names::PORTS);

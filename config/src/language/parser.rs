@@ -7,7 +7,9 @@ use rustc_hash::FxHashMap;
 
 use super::budget::Budget;
 use super::document::{Document, Mark, Outline, Part};
+use super::files::Role;
 use super::lexer::{Lexer, Source, Token, expected};
+use super::listed::ListFile;
 use super::rule::{self, unknown};
 use super::sets::{Body, Sets, is_name_char};
 use super::{Action, Clause, Expectation, Files, Order, Origin, Policy, Rule};
@@ -188,16 +190,15 @@ impl Parser<'_> {
         if !lexer.take("file") {
             return self.sets.define_written(lexer, name, origin).map(|()| None);
         }
-        let (token, list) = self.named_file(lexer)?;
-        let mark =
-            Mark { span: lexer.position_of(token)..lexer.position(), part: Part::Path(list.path.clone()) };
-        let body = Body::File { list, allow_empty: lexer.take("allow-empty") };
-        self.sets.define(lexer, name, origin, body)?;
-        Ok(Some(mark))
+        let (token, source) = self.named_file(lexer, Role::List)?;
+        let span = lexer.position_of(token)..lexer.position();
+        let list = Arc::new(ListFile::parse(lexer, name, source, self.files.edition())?);
+        self.sets.define(lexer, name, origin, Body::File(list.clone()))?;
+        Ok(Some(Mark { span, part: Part::List(list) }))
     }
 
     fn include(&mut self, lexer: &mut Lexer) -> Result<Outline, Error> {
-        let (token, source) = self.named_file(lexer)?;
+        let (token, source) = self.named_file(lexer, Role::Statements)?;
         if self.open.contains(&normalised(&source.path)) {
             let circle = self.open.iter().map(PathBuf::as_path).chain([&*source.path]);
             let circle = circle.map(text::printable_path).collect::<Vec<_>>().join(" -> ");
@@ -210,7 +211,7 @@ impl Parser<'_> {
     }
 
     /// Reads the file whose name comes next, relative to the file that names it.
-    fn named_file<'a>(&mut self, lexer: &mut Lexer<'a>) -> Result<(Token<'a>, Source), Error> {
+    fn named_file<'a>(&mut self, lexer: &mut Lexer<'a>, role: Role) -> Result<(Token<'a>, Source), Error> {
         let (token, name) = lexer.string("a file name")?;
         let mut path = lexer.source.path.parent().unwrap_or(Path::new("")).join(name);
         if path == Path::new("-") {
@@ -219,7 +220,7 @@ impl Parser<'_> {
         }
         let text = self
             .files
-            .read_regular(&path)
+            .read_regular(&path, role)
             .map_err(|cause| lexer.blame(token, Error::unreadable(&path, &cause)))?;
         self.files_read += 1;
         self.bytes_read += text.len();

@@ -9,9 +9,10 @@ use rustc_hash::FxHashMap;
 
 use super::item::{self, Kind};
 use super::lexer::{Lexer, Source, Token, expected, unquote};
+use super::listed::ListFile;
 use super::{LiveSet, Origin};
 use crate::limits::{DEPTH, ITEMS, LIVE_ENTRIES, LIVE_SETS};
-use crate::{Error, list, text};
+use crate::{Error, text};
 
 #[derive(Default)]
 pub(super) struct Sets {
@@ -27,10 +28,7 @@ pub(super) enum Body {
         source: Source,
         at: usize,
     },
-    File {
-        list: Source,
-        allow_empty: bool,
-    },
+    File(Arc<ListFile>),
     /// The word `live`, which starts at this position.
     Live {
         source: Source,
@@ -199,14 +197,9 @@ impl Sets {
         kind: &Kind<T>,
     ) -> Result<Arc<[T]>, Error> {
         match body {
-            Body::File { list, allow_empty } => {
-                let items = list::parse(&list.text, &list.path, kind)?;
-                if items.is_empty() && !allow_empty {
-                    let help = "a failed download can leave a list empty; if that is fine for this one, \
-                                write `allow-empty` after its file name in the policy";
-                    return Err(Error::new("the list is empty").with_help(help).in_file(&list.path));
-                }
-                self.count(items.len()).map_err(|error| error.in_file(&list.path))?;
+            Body::File(list) => {
+                let items = list.read(kind)?;
+                self.count(items.len()).map_err(|error| error.in_file(&list.source.path))?;
                 Ok(items.into())
             }
             Body::Live { .. } if kind.what == item::ADDRESS.what => Ok(Arc::default()),

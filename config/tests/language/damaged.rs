@@ -77,12 +77,23 @@ fn policies() {
 
 #[test]
 fn lists() {
-    damage(LIST, |text| {
-        for item in list::addresses(text, Path::new("l"))? {
-            assert_eq!(item.to_string().parse().ok(), Some(item));
-        }
-        Ok(())
-    });
+    for sample in [
+        LIST,
+        include_str!("../../../fuzz/seeds/list/cloud.json"),
+        include_str!("../../../fuzz/seeds/list/countries.csv"),
+        include_str!("../../../fuzz/seeds/list/delegated"),
+        include_str!("../../../fuzz/seeds/list/exit-addresses"),
+        include_str!("../../../fuzz/seeds/list/ranges.txt"),
+        include_str!("../../../fuzz/seeds/list/table.csv"),
+    ] {
+        damage(sample, |text| {
+            let selected = list::selected(text, Path::new("l"), &["ZZ".into()]).unwrap_or_default();
+            for item in list::addresses(text, Path::new("l"))?.into_iter().chain(selected) {
+                assert_eq!(item.to_string().parse().ok(), Some(item));
+            }
+            Ok(())
+        });
+    }
 }
 
 #[test]

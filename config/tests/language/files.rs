@@ -118,7 +118,7 @@ fn a_document_names_its_files_and_its_sets() {
     let main = directory.path().join("main.rules");
     fs::write(&main, format!("{MAIN}\nSET links = {{ wan0, # first\n set\n }} # done\ndrop in @links"))
         .unwrap();
-    let document = Document::load(&main).unwrap();
+    let document = inplay_config::language::Document::load(&main).unwrap();
     assert_eq!(document.texts(), [main, directory.path().join("parts/lan.rules")]);
     assert_eq!(document.lists(), [directory.path().join("parts/banned.txt")]);
     assert_eq!(document.set_statements(), [["links", "wan0", "set"], ["banned", "file", "\"banned.txt\""]]);

@@ -1,12 +1,13 @@
 //! `inplay check`: compiles a policy as a load would, and reports on it.
 
+use std::borrow::Cow;
 use std::io::{self, Write};
 use std::path::PathBuf;
 
 use bytesize::ByteSize;
-use inplay_config::language::Policy;
+use inplay_config::language::{Document, ListSummary};
 use inplay_config::settings::{Settings, Size};
-use inplay_config::text::printable_path;
+use inplay_config::text::{printable, printable_path};
 use serde::Serialize;
 
 use super::outcome::{Failure, Outcome, print, print_json};
@@ -36,6 +37,21 @@ struct Report<'a> {
     summary: &'a Summary,
     /// In decimal, like the bounds; null if there are too many to count.
     leaves: Option<String>,
+    lists: Vec<ListReport<'a>>,
+}
+
+#[derive(Serialize)]
+struct ListReport<'a> {
+    set: &'a str,
+    path: Cow<'a, str>,
+    entries: Option<usize>,
+    used: bool,
+}
+
+impl<'a> From<&'a ListSummary> for ListReport<'a> {
+    fn from(list: &'a ListSummary) -> Self {
+        Self { set: &list.set, path: list.path.to_string_lossy(), entries: list.entries, used: list.is_used }
+    }
 }
 
 impl Command {
@@ -46,15 +62,23 @@ impl Command {
             None => Settings::default(),
         };
         settings.max_memory = max_memory.unwrap_or(settings.max_memory);
-        let policy = Policy::load(&path).map_err(Failure::refused)?;
-        let compiled = compile(policy, &Options::from(&settings))?;
+        let (policy, lists) = {
+            let document = Document::load(&path).map_err(Failure::refused)?;
+            let lists = document.list_summaries();
+            (document.policy, lists)
+        };
+        let mut compiled = compile(policy, &Options::from(&settings))?;
+        compiled.summary.warnings.extend(lists.iter().filter_map(list_warning));
         let (summary, leaves) = (&compiled.summary, compiled.leaves());
         if json {
-            return print_json(&Report { summary, leaves: leaves.map(|leaves| leaves.to_string()) });
+            let lists = lists.iter().map(ListReport::from).collect();
+            return print_json(&Report { summary, leaves: leaves.map(|leaves| leaves.to_string()), lists });
         }
         print(|out| {
             writeln!(out, "{}: ok", printable_path(&path))?;
-            describe(out, summary, leaves)
+            describe(out, summary, leaves)?;
+            lists.iter().try_for_each(|list| describe_list(out, list))?;
+            summary.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))
         })
     }
 }
@@ -77,6 +101,23 @@ fn describe(out: &mut dyn Write, summary: &Summary, leaves: Option<u128>) -> io:
     writeln!(out, "  table      {bytes} of {budget}, admitted by {admitted_by}")?;
     writeln!(out, "  diagrams   {diagrams} (nodes: {nodes})")?;
     writeln!(out, "  max steps  {}", summary.max_steps)?;
-    writeln!(out, "  compiled   in {:.1} ms", summary.compile_ms)?;
-    summary.warnings.iter().try_for_each(|warning| writeln!(out, "warning: {warning}"))
+    writeln!(out, "  compiled   in {:.1} ms", summary.compile_ms)
+}
+
+fn describe_list(out: &mut dyn Write, list: &ListSummary) -> io::Result<()> {
+    let entries = match list.entries {
+        Some(1) => "1 entry".into(),
+        Some(entries) => format!("{entries} entries"),
+        None => "nothing".into(),
+    };
+    let (set, path) = (printable(&list.set), printable_path(&list.path));
+    writeln!(
+        out,
+        "  list       @{set}: {entries} from {path}{}",
+        if list.is_used { "" } else { " (not used)" }
+    )
+}
+
+fn list_warning(list: &ListSummary) -> Option<String> {
+    Some(format!("{}: {}", printable_path(&list.path), list.warning.as_ref()?))
 }

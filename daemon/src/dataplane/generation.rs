@@ -119,7 +119,7 @@ pub(crate) struct Loaded {
 }
 
 impl Loaded {
-    pub(crate) fn new(
+    pub(super) fn new(
         id: GenerationId,
         compiled: &Compiled,
         settings: &Settings,

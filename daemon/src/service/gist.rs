@@ -103,8 +103,14 @@ fn rules(document: &Document) -> Digest {
     Digest::of(lines.join("\n"))
 }
 
-/// Of a list's lines, in any order and without their comments.
+/// Of a list's lines, in any order and without their comments. In a table or a JSON document, a date is
+/// no comment and a semicolon starts none, so there it is of the addresses.
 pub(super) fn entries(list: &str) -> Digest {
+    if let Some(mut entries) = inplay_config::list::embedded_entries(list) {
+        entries.par_sort_unstable();
+        entries.dedup();
+        return Digest::of(entries.par_iter().map(|entry| format!("{entry}\n")).collect::<String>());
+    }
     let lines = list.lines().map(|line| line.split(['#', ';']).next().unwrap_or_default().trim());
     let mut lines: Vec<&str> = lines.filter(|line| !line.is_empty() && !line.starts_with("//")).collect();
     lines.par_sort_unstable();
@@ -179,6 +185,14 @@ mod tests {
         }
         assert_ne!(whole(POLICY, "192.0.2.1", SETTINGS), plain);
         assert_ne!(whole(POLICY, LIST, "interfaces = ['wan0']"), plain);
+    }
+
+    #[test]
+    fn a_table_or_a_document_is_known_by_its_addresses() {
+        for list in ["seen;ip\nMonday;192.0.2.1", r##"{"note": "#Monday", "ips": ["192.0.2.1"]}"##] {
+            assert_eq!(entries(&list.replace("Monday", "Tuesday")), entries(list));
+            assert_ne!(entries(&list.replace("2.1", "2.2")), entries(list));
+        }
     }
 
     #[test]

@@ -26,6 +26,10 @@ pub(super) struct Inputs {
     pub files: Snapshot,
     #[serde(skip)]
     gist: Gist,
+    /// Whether these very files were in force once. They must load again, even if that was under the first
+    /// release and it read their lists otherwise.
+    #[serde(default)]
+    was_in_force: bool,
 }
 
 /// Inputs that are yet to be compiled, with their policy if it has been parsed on the way.
@@ -58,7 +62,13 @@ impl List {
 
 impl Inputs {
     pub(super) fn document(&self) -> Result<Document, LoadError> {
-        Ok(Document::load_from(&self.settings.policy, &mut Files::replay(self.files.clone()))?)
+        Document::load_from(&self.settings.policy, &mut Files::replay(self.files.clone()))
+            .or_else(|error| self.document_as_first_release().ok_or(error.into()))
+    }
+
+    fn document_as_first_release(&self) -> Option<Document> {
+        let mut files = self.was_in_force.then(|| Files::replay_as_first_release(self.files.clone()))?;
+        Document::load_from(&self.settings.policy, &mut files).ok()
     }
 
     pub(super) fn parts(&self) -> Vec<Part> {
@@ -90,7 +100,7 @@ impl Inputs {
         if !self.has_list(list.path()) || self.revision.has(&list.mark) {
             return None;
         }
-        let mut next = self.clone();
+        let mut next = Self { was_in_force: false, ..self.clone() };
         *next.revision.files.iter_mut().find(|mark| mark.path == list.path())? = list.mark.clone();
         next.gist.lists.insert(list.path().into(), list.entries.clone());
         next.files.insert(list.path().into(), list.text.clone());
@@ -123,9 +133,24 @@ impl Draft {
         let revision =
             Revision { origin: origin.into(), settings: mark, files: marks(&files, &settings.policy) };
         Ok(Self {
-            inputs: Arc::new(Inputs { revision, settings, files, gist }),
+            inputs: Arc::new(Inputs { revision, settings, files, gist, was_in_force: false }),
             policy: Some(document.policy),
         })
+    }
+
+    /// Reads a stored revision.
+    pub(super) fn restore(
+        origin: &Path,
+        settings: MarkedSettings,
+        files: Snapshot,
+    ) -> Result<Self, LoadError> {
+        let mut draft =
+            Self::read(origin, settings.clone(), Files::replay(files.clone())).or_else(|error| {
+                let draft = Self::read(origin, settings, Files::replay_as_first_release(files));
+                draft.inspect(|_| warn_of_old_reading(&error)).or(Err(error))
+            })?;
+        Arc::make_mut(&mut draft.inputs).was_in_force = true;
+        Ok(draft)
     }
 
     /// Compiles as `check` does, but only what can be loaded.
@@ -135,11 +160,29 @@ impl Draft {
             None => self.inputs.document()?.policy,
         };
         refuse_routes(&policy)?;
-        compile::compile(policy, &(&self.inputs.settings).into()).map_err(|error| match error.is_finding() {
-            true => LoadError::Finding(Report::new(error)),
-            false => LoadError::Input(Report::new(error)),
-        })
+        match compile_under(policy, &self.inputs.settings) {
+            // An entry that is now read further can break an expectation that held.
+            Err(error @ LoadError::Finding(_)) if let Some(old) = self.inputs.document_as_first_release() => {
+                let compiled = compile_under(old.policy, &self.inputs.settings);
+                compiled.inspect(|_| warn_of_old_reading(&error)).or(Err(error))
+            }
+            compiled => compiled,
+        }
     }
+}
+
+fn compile_under(policy: Policy, settings: &Settings) -> Result<Compiled, LoadError> {
+    compile::compile(policy, &settings.into()).map_err(|error| match error.is_finding() {
+        true => LoadError::Finding(Report::new(error)),
+        false => LoadError::Input(Report::new(error)),
+    })
+}
+
+fn warn_of_old_reading(error: &LoadError) {
+    tracing::warn!(
+        "a stored policy's lists are read as an earlier version did, since now: {}",
+        error.brief()
+    );
 }
 
 fn refuse_routes(policy: &Policy) -> Result<(), LoadError> {

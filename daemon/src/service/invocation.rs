@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::anyhow;
 use inplay_config::language::Files;
 use inplay_config::settings::{InterfacePattern, Mode, Paths, Settings, Size};
-use inplay_config::text;
+use inplay_config::{list, text};
 use serde::Serialize;
 
 use super::error::LoadError;
@@ -122,7 +122,7 @@ impl Invocation {
 
 pub(super) fn read_list(path: PathBuf) -> Result<List, LoadError> {
     refuse_irregular(&path)?;
-    let text = read(&path)?;
+    let text = list::read_within(&path, PATIENCE).map_err(|error| hint_at_unit(error.into()))?;
     Ok(List::new(path, text))
 }
 

@@ -8,7 +8,7 @@ use std::io::{self, BufWriter};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use inplay_config::language::{Files, Snapshot};
+use inplay_config::language::Snapshot;
 use inplay_config::settings::Settings;
 use serde::{Deserialize, Serialize};
 use tempfile::NamedTempFile;
@@ -57,7 +57,7 @@ impl Content {
 
     pub(super) fn parse(self, revision: &Revision) -> Result<Draft, LoadError> {
         let settings = MarkedSettings(self.settings, revision.settings.clone());
-        Draft::read(&revision.origin, settings, Files::replay(self.files))
+        Draft::restore(&revision.origin, settings, self.files)
     }
 }
 

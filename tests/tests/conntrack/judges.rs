@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use inplay::compile::compile;
 use inplay::kernel::{DeviceInfo, FlowTable, Generation, Hook, Options, Verdict};
-use inplay_config::policy::Policy;
+use inplay_config::language::Policy;
 use inplay_config::settings::Settings;
 use inplay_tests::{Netns, Packet, Tun};
 

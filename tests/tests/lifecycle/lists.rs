@@ -46,6 +46,22 @@ fn a_job_changes_the_lists_alone_and_they_outlast_a_revert_and_a_reboot() {
 }
 
 #[test]
+fn a_binary_list_is_updated_and_stored_like_any_other() {
+    let site = Site::new();
+    let policy = allowing(&[1]) + "set abroad = file \"countries\" select \"ZZ\"\ndrop from @abroad\n";
+    let mut daemon = site.serve(&policy, &[("countries", "192.0.2.1,ZZ\n")]);
+    let path = daemon.directory().join("countries");
+    fs::write(&path, include_bytes!("../../../fuzz/seeds/list/countries.mmdb")).unwrap();
+    let generation = |daemon: &Daemon| daemon.status()["policy"]["generation"].as_u64().unwrap();
+    let before = generation(&daemon);
+    site.inplay("reload --lists", 0);
+    assert_eq!(generation(&daemon), before + 1);
+    fs::remove_file(&path).unwrap();
+    site.reboot(&mut daemon);
+    assert_eq!(site.wire.open(), [1]);
+}
+
+#[test]
 fn new_lists_outlast_a_rollback_to_an_earlier_policy() {
     let site = Site::new();
     let daemon = serve(&site);

@@ -109,3 +109,27 @@ fn a_guard_that_a_power_cut_ended_is_not_taken_for_confirmed() {
     upgrade(&mut daemon);
     assert_eq!(site.wire.open(), [1]);
 }
+
+/// The release read the first list as one address, which is now refused. It read the second likewise, and
+/// the range that it is now would break the expectation.
+#[test]
+fn a_stored_list_that_is_now_read_otherwise_still_loads() {
+    let policy = allowing(&[1])
+        + "set banned = file \"banned.txt\"\nreject from @banned\n"
+        + "accept from 198.51.100.50\nexpect accept from 198.51.100.50\n";
+    for list in ["198.51.100.10 to 99\n", "198.51.100.10 to 198.51.100.99\n"] {
+        let site = Site::new();
+        let mut daemon = site.serve_release("", &[("policy.rules", &policy), ("banned.txt", list)]);
+        site.released("detach");
+        upgrade(&mut daemon);
+        assert_eq!(site.wire.open(), [1], "{list}");
+        site.inplay("status", 1);
+        site.inplay("reload", 1);
+
+        daemon.reload(&allowing(&[2]));
+        assert_eq!(site.wire.open(), [2], "{list}");
+        site.inplay("rollback", 0);
+        assert_eq!(site.wire.open(), [1], "{list}");
+        site.inplay("show", 0);
+    }
+}

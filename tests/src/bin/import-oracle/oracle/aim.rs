@@ -8,7 +8,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
 use inplay_common::field::State;
-use inplay_config::policy::{self, Addresses, Clause, Interface, Range, Rule, names};
+use inplay_config::language::{self, Addresses, Clause, Interface, Range, Rule, names};
 
 use super::probe::{ICMP, ICMPV6, Probe, SCTP, TCP, UDP};
 
@@ -89,7 +89,7 @@ fn edge<T: Copy + Into<u128>>(range: Range<T>, random: &mut Rng) -> u128 {
 
 fn address_at_edge(item: &Addresses, random: &mut Rng) -> IpAddr {
     let value = edge(item.bits(), random);
-    if item.family() == policy::Family::V4 {
+    if item.family() == language::Family::V4 {
         Ipv4Addr::from(value as u32).into()
     } else {
         Ipv6Addr::from(value).into()
@@ -354,8 +354,8 @@ fn at_clause(probe: &mut Probe, clause: &Clause, random: &mut Rng) {
             probe.padding = (one(&value.items, random) as usize).saturating_sub(bare).min(1200);
         }
         Clause::State(value) => match random.choice(&*value.items) {
-            Some(policy::State::Established) => probe.state = State::Established,
-            Some(policy::State::Related) => probe.state = State::Related,
+            Some(language::State::Established) => probe.state = State::Established,
+            Some(language::State::Related) => probe.state = State::Related,
             _ => probe.state = State::New,
         },
         Clause::Vlan(_) | Clause::Family(_) | Clause::Fragment(_) => {}

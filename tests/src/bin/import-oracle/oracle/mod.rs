@@ -12,7 +12,7 @@ use std::path::PathBuf;
 use inplay::compile::{Compiled, Options, compile};
 use inplay_common::decision::Action;
 use inplay_common::field::State;
-use inplay_config::policy::{Policy, Rule};
+use inplay_config::language::{Policy, Rule};
 use inplay_tests::{CommandExt, inplay, tcp_flags};
 
 use self::aim::Aim;

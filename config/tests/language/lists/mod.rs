@@ -1,14 +1,43 @@
 //! List files as they are published.
 
+mod documents;
+mod lines;
+mod mmdb;
+mod policies;
+mod tables;
+
 use std::path::Path;
 
-use inplay_config::list;
+use inplay_config::{Error, list};
 
 use crate::{assert_says, load, refusal};
 
-fn read(text: &str) -> Result<String, inplay_config::Error> {
-    let items = list::addresses(text, Path::new("list.txt"))?;
+fn select(bytes: impl AsRef<[u8]>, values: &[&str]) -> Result<String, Error> {
+    let text = list::decode(bytes.as_ref().to_vec()).map_err(|cause| Error::new(cause.to_string()))?;
+    let values: Vec<_> = values.iter().map(ToString::to_string).collect();
+    let items = list::selected(&text, Path::new("list.txt"), &values)?;
     Ok(items.iter().map(ToString::to_string).collect::<Vec<_>>().join(" "))
+}
+
+fn read(text: &str) -> Result<String, Error> {
+    select(text, &[])
+}
+
+/// Reports every case that is wrong, and not only the first.
+#[track_caller]
+fn assert_gives(cases: &[(&str, &str)]) {
+    let results =
+        cases.iter().map(|(text, expected)| (text, expected, read(text).map_err(|it| it.to_string())));
+    let wrong: Vec<_> = results.filter(|(_, expected, got)| got.as_deref() != Ok(expected)).collect();
+    assert!(wrong.is_empty(), "{wrong:#?}");
+}
+
+#[track_caller]
+fn assert_refuses(cases: &[(&str, &str)]) {
+    let results = cases.iter().map(|(text, cause)| (text, cause, read(text).map_err(|it| it.to_string())));
+    let wrong: Vec<_> =
+        results.filter(|(_, cause, got)| !got.as_ref().is_err_and(|it| it.contains(**cause))).collect();
+    assert!(wrong.is_empty(), "{wrong:#?}");
 }
 
 #[test]
@@ -49,10 +78,9 @@ fn a_line_that_is_not_understood_refuses_the_list() {
     for (text, expected) in [
         ("\n<!DOCTYPE html>\n<html>", "list.txt:2: this is an HTML"),
         ("404: Not Found", "list.txt:1:"),
-        ("{\"message\":\"rate limit exceeded\"}", "no `cidr`"),
-        ("{\"cidr\":\"192.0.2.0/24\"", "not one whole JSON object"),
+        ("{\"message\":\"rate limit exceeded\"}", "holds no address"),
+        ("{\"cidr\":\"192.0.2.0/24\"", "cut short"),
         ("192.0.2.1\n192.0.2", "list.txt:2: `192.0.2` is not an IP address"),
-        ("[{\"cidr\":\"192.0.2.0/24\"}]", "one object on each line"),
         ("192.0.2.0/", "no valid prefix length"),
         ("192.0.2.0 /24", "space before its slash"),
         ("192.0.2.1 -", "has no end"),
