@@ -31,7 +31,7 @@ fn no_module_reaches_up() {
     for file in files_below(root.clone()).iter().filter(|file| file.parent() != Some(&root)) {
         let own = LAYERS.iter().position(|layer| file.starts_with(root.join(layer)));
         let own = own.unwrap_or_else(|| panic!("{} is in no layer", file.display()));
-        let text = fs::read_to_string(file).unwrap();
+        let text = String::from_utf8_lossy(&fs::read(file).unwrap()).into_owned();
         for higher in &LAYERS[..own] {
             assert!(!text.contains(&format!("crate::{higher}")), "{} uses {higher}", file.display());
         }

@@ -174,8 +174,9 @@ pub fn live_set(number: u32) -> Option<live::Table<'static>> {
             $(
                 let capacity = symbol!($capacity as u64);
                 if capacity != 0 && number == $number {
+                    let base = symbol!($table as *const u8);
                     // SAFETY: the daemon links a table of that capacity, which starts on a page.
-                    return Some(unsafe { live::Table::at(symbol!($table as *const u8), capacity) });
+                    return Some(unsafe { live::Table::at(base, capacity) });
                 }
             )+
             const _: () = assert!([$($number),+].len() == live::MAX_SETS);

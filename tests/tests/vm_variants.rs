@@ -4,10 +4,9 @@
 //! out. So each choice of constants is a program of its own, which Linux 6.1 may refuse while it takes the
 //! next one. A new feature is a new row of [`FEATURES`], and a new kind of table a new line of `tables!`.
 //!
-//! Each table meets every combination of features, with no optional field and with all of them. The
-//! optional fields only decide what is put in the key, so each set of them is loaded once, with a table and
-//! features that change from one set to the next. That is hundreds of programs, and new kernels are slow to
-//! verify them: outside `cargo xtask vm`, only the smallest and the largest of each table are loaded.
+//! The optional fields only decide what is put in the key. So each set of them is loaded once, with a table and
+//! features that change from one set to the next until each table has met every combination of features. That
+//! is hundreds of programs: outside `cargo xtask vm`, only the smallest and the largest of each table are loaded.
 
 use inplay::compile::{self, Compiled, Kind, compile};
 use inplay::kernel::{DeviceInfo, FlowTable, Generation, Hook, Options, Verdict};
@@ -25,13 +24,12 @@ const FEATURES: &[&[&str]] = &[
     &["", "accept state established"],
 ];
 
-/// Each is tried with no feature and with all. The last needs the most code.
-const QUESTIONS: &[fn() -> String] = &[
-    || "set a = live\ndrop from @a\n".into(),
-    || "drop dport 6 over 1/s\n".into(),
-    || "set a = live\ndrop dport 6 add @a for 1h\n".into(),
-    || "set a = live\ndrop from @a\ndrop dport 6 over 3/min per source add @a for 1h\n".into(),
-    most_questions,
+/// Each is tried with no feature and with all.
+const QUESTIONS: &[&str] = &[
+    "set a = live\ndrop from @a\n",
+    "drop dport 6 over 1/s\n",
+    "set a = live\ndrop dport 6 add @a for 1h\n",
+    "set a = live\ndrop from @a\ndrop dport 6 over 3/min per source add @a for 1h\n",
 ];
 
 /// Every live set in one rule, and more rules for one packet than the entry point settles.
@@ -79,14 +77,14 @@ macro_rules! tables {
             #[ignore = "slow; `cargo xtask vm` runs it"]
             fn with_each_kind_of_question() {
                 for questions in QUESTIONS {
-                    load(&mut compiled(&TABLE, 0, &questions()), FieldSet::default());
-                    load(&mut compiled(&TABLE, combinations() - 1, &questions()), FieldSet::ALL);
+                    load(&mut compiled(&TABLE, 0, questions), FieldSet::default());
+                    load(&mut compiled(&TABLE, combinations() - 1, questions), FieldSet::ALL);
                 }
             }
 
             #[test]
-            #[ignore = "slow; `cargo xtask vm` runs it"]
-            fn with_every_combination_of_features() {
+            #[ignore = "slow; `cargo xtask vm --test vm_variants` runs it"]
+            fn every_combination_with_the_fewest_and_the_most_fields() {
                 for combination in 0..combinations() {
                     let mut compiled = compiled(&TABLE, combination, "");
                     load(&mut compiled, FieldSet::default());
@@ -118,11 +116,11 @@ drop proto tcp sport 7 flags syn/syn
 
 #[test]
 #[ignore = "slow; `cargo xtask vm` runs it"]
-fn every_set_of_optional_fields() {
-    for set in 0..1 << OPTIONAL_FIELDS.len() {
+fn every_set_of_optional_fields_and_every_combination_of_features() {
+    for set in 0..(1 << OPTIONAL_FIELDS.len()).max(TABLES.len() * combinations()) {
         let chosen = OPTIONAL_FIELDS.iter().enumerate().filter(|(bit, _)| set >> bit & 1 == 1);
         let fields = chosen.fold(FieldSet::default(), |fields, (_, field)| fields.with(*field));
-        let table = &TABLES[(set + set / combinations()) % TABLES.len()];
+        let table = &TABLES[set / combinations() % TABLES.len()];
         load(&mut compiled(table, set % combinations(), ""), fields);
     }
 }

@@ -36,11 +36,17 @@ pub const TEST_TOOLS: &[Tool] = &[
 ];
 
 /// For the tests that never run in the virtual machine.
-pub const HOST_TEST_TOOLS: &[Tool] =
-    &[tool("graphviz", "dot"), tool("systemd", "systemd-analyze"), tool("tmux", "tmux")];
+pub const HOST_TEST_TOOLS: &[Tool] = &[
+    tool("graphviz", "dot"),
+    tool("python3", "/usr/bin/python3"),
+    tool("libsqlite3-0", "/usr/share/doc/libsqlite3-0"),
+    tool("systemd", "systemd-analyze"),
+    tool("tmux", "tmux"),
+];
 
-/// Installing it would start a server on the developer's machine, so it is only [unpacked](unpack).
-pub const PROMETHEUS: Tool = tool("prometheus", "promtool");
+/// Installing these would start servers on the developer's machine, and CrowdSec would register with a public
+/// service. So they are only [unpacked](unpack).
+pub const DAEMONS: &[&str] = &["prometheus", "fail2ban", "crowdsec", "crowdsec-custom-bouncer", "sshguard"];
 
 pub const BENCH_TOOLS: &[Tool] =
     &[tool("libdpdk-dev", "/usr/include/dpdk/rte_acl.h"), tool("pkgconf", "pkg-config"), tool("gcc", "cc")];
@@ -67,18 +73,25 @@ pub fn install(tools: &[Tool]) -> Result<()> {
     apt().args(["install", "--yes", "--no-install-recommends"]).args(missing).run()
 }
 
-/// Unpacks a missing tool's package below `cache`, and returns a PATH on which the tool is found.
-pub fn unpack(tool: Tool, cache: &Path) -> Result<OsString> {
-    let root = cache.join(tool.package);
-    if !tool.is_present() && !root.exists() {
-        prepare_apt(&[tool.package])?;
+/// Unpacks each package that is not yet below `cache`, into a directory of its name.
+pub fn unpack(packages: &[&str], cache: &Path) -> Result<()> {
+    let missing: Vec<_> = packages.iter().copied().filter(|name| !cache.join(name).exists()).collect();
+    if !missing.is_empty() {
+        prepare_apt(&missing)?;
         fs::create_dir_all(cache)?;
+    }
+    for package in missing {
         let scratch = tempfile::tempdir_in(cache)?;
         let script = r#"apt-get -qq download "$0"; dpkg-deb --extract ./*.deb root"#;
-        Command::new("sh").current_dir(&scratch).args(["-ec", script, tool.package]).run()?;
-        fs::rename(scratch.path().join("root"), &root)?;
+        Command::new("sh").current_dir(&scratch).args(["-ec", script, package]).run()?;
+        fs::rename(scratch.path().join("root"), cache.join(package))?;
     }
-    Ok(env::join_paths(search_path().into_iter().chain([root.join("usr/bin")]))?)
+    Ok(())
+}
+
+/// A PATH for root, with `directory` at its end.
+pub fn path_with(directory: PathBuf) -> Result<OsString> {
+    Ok(env::join_paths(search_path().into_iter().chain([directory]))?)
 }
 
 /// PATH, and the directories of root's tools, which a user's PATH lacks.

@@ -57,7 +57,9 @@ impl Task {
             }
             Self::Test(Rest { args }) => {
                 host::install(&[host::GATEWAY_TOOLS, host::TEST_TOOLS, host::HOST_TEST_TOOLS].concat())?;
-                let path = host::unpack(host::PROMETHEUS, &cargo::target_directory()?.join("tools"))?;
+                let unpacked = cargo::target_directory()?.join("tools");
+                host::unpack(host::DAEMONS, &unpacked)?;
+                let path = host::path_with(unpacked.join("prometheus/usr/bin"))?;
                 cargo::build(Profile::Dev, &["inplay"])?;
                 cargo::test_as_root(&args, &path, released::environment(Profile::Dev))
             }

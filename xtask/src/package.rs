@@ -28,8 +28,11 @@ const FILES: &[(&str, &str, &str)] = &[
     ("README.md", "usr/share/doc/inplay/README.md", "644"),
 ];
 
-const DIRECTORIES: &[(&str, &str)] =
-    &[("docs", "usr/share/doc/inplay/docs"), ("config/examples", "usr/share/doc/inplay/examples")];
+const DIRECTORIES: &[(&str, &str)] = &[
+    ("docs", "usr/share/doc/inplay/docs"),
+    ("config/examples", "usr/share/doc/inplay/examples"),
+    ("packaging/bans", "."),
+];
 
 #[derive(Clone, Copy)]
 pub enum Compression {

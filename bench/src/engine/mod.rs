@@ -1,6 +1,7 @@
 //! The classifiers that are timed: inplay and its peers, behind one interface.
 
 mod acl;
+mod banning;
 mod bpf;
 mod devices;
 mod driver;
@@ -12,6 +13,7 @@ mod xdp_peers;
 
 use anyhow::Result;
 
+pub use self::banning::Banning;
 pub use self::driver::Driven;
 pub use self::inplay::{Inplay, Programs, Setup};
 pub use self::original::Original;

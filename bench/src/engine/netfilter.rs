@@ -14,6 +14,7 @@ use crate::wire::{Batch, Wire, round};
 use crate::work::rule::{Prefix, Rule, RuleSet, verdict};
 use crate::work::{Rules, Work};
 
+pub(super) const IPSET: Package = Package("ipset", "/usr/sbin/ipset");
 /// How long a peer may take to load its rules.
 const SECONDS: &str = "60";
 
@@ -94,7 +95,7 @@ impl Loader<'_> {
         self.run(&["nft", "-f"], script)
     }
 
-    fn iptables(&self, default_accepts: bool, rules: &str) -> Result<()> {
+    pub(super) fn iptables(&self, default_accepts: bool, rules: &str) -> Result<()> {
         install(&[Package("iptables", "/usr/sbin/iptables-legacy")])?;
         let restore =
             if self.family == Family::V4 { "iptables-legacy-restore" } else { "ip6tables-legacy-restore" };
@@ -103,12 +104,12 @@ impl Loader<'_> {
     }
 }
 
-fn nft_family(family: Family) -> &'static str {
+pub(super) fn nft_family(family: Family) -> &'static str {
     if family == Family::V4 { "ip" } else { "ip6" }
 }
 
 /// A script that replaces the benchmark's table in one transaction.
-fn nft_table(family: Family, sets: &str, default_accepts: bool, rules: &str) -> String {
+pub(super) fn nft_table(family: Family, sets: &str, default_accepts: bool, rules: &str) -> String {
     let (table, default) = (format!("table {} bench", nft_family(family)), verdict(default_accepts));
     let chain =
         format!("chain rules {{\ntype filter hook prerouting priority raw; policy {default};\n{rules}}}");
@@ -181,7 +182,7 @@ impl Blocked {
     }
 
     fn load_ipsets(&self, loader: &Loader) -> Result<()> {
-        install(&[Package("ipset", "/usr/sbin/ipset")])?;
+        install(&[IPSET])?;
         let family = if loader.family == Family::V4 { "inet" } else { "inet6" };
         let size = self.sources.len().next_power_of_two().max(1024);
         let mut script = format!("create sources hash:net family {family} hashsize {size} maxelem {size}\n");

@@ -18,7 +18,7 @@ use crate::tools::{Scratch, output};
 
 const VARIABLE: &str = "INPLAY_RELEASE_BIN";
 /// Where a first load pins its programs.
-const PINS: &str = "/sys/fs/bpf/inplay/generations/1";
+pub(super) const PINS: &str = "/sys/fs/bpf/inplay/generations/1";
 
 pub struct Release(PathBuf);
 

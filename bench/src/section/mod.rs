@@ -1,6 +1,7 @@
 //! `inplay-bench run`: the sections of the benchmark, and what they share.
 
 mod analysis;
+mod bans;
 mod costs;
 mod firewalls;
 mod growth;
@@ -53,6 +54,8 @@ enum Section {
     Firewalls,
     /// Replies, strangers and leaving packets among many flows
     State,
+    /// Live sets: the time to ban, and nanoseconds a packet
+    Bans,
     /// Stateless rules and lists: nanoseconds a packet, table sizes and compile times
     Lookup,
     /// One CPU against two
@@ -134,6 +137,7 @@ pub fn run(options: &Options) -> Result<()> {
             Section::Firewalls => firewalls::run,
             Section::Lookup => lookup::run,
             Section::State => state::run,
+            Section::Bans => bans::run,
             Section::Scaling => scaling::run,
             Section::Throughput => throughput::run,
             Section::Load => load::run,

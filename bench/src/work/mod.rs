@@ -1,5 +1,6 @@
 //! What is filtered: rule sets, each with its policy for inplay and an oracle for its verdicts.
 
+pub mod bans;
 mod catalogue;
 mod firewall;
 pub mod flows;

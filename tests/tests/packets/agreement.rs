@@ -151,6 +151,7 @@ fn on_host(filter: &Filter, frame: &[u8], facts: &Facts, world: &mut World) -> W
     let compiled = &filter.compiled;
     let key = packet.key(compiled.fields, compiled.lowered.interfaces.id(facts.interface).0, state);
     let mut asked = HashSet::new();
+    world.measured.clear();
     let (decision, _) = compiled.lookup_asking(packet.class(), &key, |field| {
         assert!(asked.insert(field), "a question is asked twice");
         let is_yes = match compiled.lowered.questions.get(field).unwrap() {

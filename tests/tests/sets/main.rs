@@ -4,6 +4,7 @@ mod commands;
 mod lasting;
 mod model;
 mod rates;
+mod tools;
 
 use std::fs::File;
 use std::io::{Seek, Write};

@@ -26,8 +26,11 @@ use crate::released;
 
 const UPGRADE_TEST: &str = "upgrade";
 
-/// Tests that a part leaves out, as the kernel's version plays no role in them: a binary, and filters.
+/// Tests that a part leaves out, as the kernel's version plays no role in them or they only try again what
+/// others have: a binary, and filters.
 const LEFT_OUT: &[(&str, &[&str])] = &[
+    ("vm_variants", &["with_the_fewest_and_the_most_fields"]),
+    ("sets", &["tools::", "model::", "lasting::", "as_many_entries"]),
     ("gateway", &["examples::"]),
     ("lifecycle", &["guard::", "lists::", "stalls::", "unasked::"]),
     (UPGRADE_TEST, &["history::"]),
@@ -37,7 +40,7 @@ const LEFT_OUT: &[(&str, &[&str])] = &[
 enum Part {
     /// Every variant of the programs, and the tests of packets and links
     Kernel,
-    /// The tests of a gateway, of the daemon's life and of the upgrade from the last release
+    /// The tests of a gateway, of the daemon's life, of live sets and of the upgrade from the last release
     Daemon,
     /// Install, start, reload, bad reload, restart, crash, reboot, upgrade and removal, under systemd
     Package,
@@ -47,7 +50,7 @@ impl Part {
     fn tests(self) -> &'static [&'static str] {
         match self {
             Self::Kernel => &["vm_variants", "packets", "links", "vm_links"],
-            Self::Daemon => &["gateway", "lifecycle", UPGRADE_TEST],
+            Self::Daemon => &["gateway", "lifecycle", "sets", UPGRADE_TEST],
             Self::Package => &[],
         }
     }

@@ -22,7 +22,7 @@ fn select_takes_one_value_or_several() {
         ("allow-empty select { \"ZZ\" \"zz\" }", "192.0.2.1"),
     ] {
         let text = policy(options);
-        let loaded = load(&[("p", &text), ("l", TABLE)]).unwrap();
+        let loaded = load(&[("p", &text), ("l", TABLE)]).unwrap().into();
         assert_says(&definition(&loaded), expected);
         assert_eq!(definition(&loaded).matches("192.").count(), expected.matches("192.").count());
         let mut files = Files::replay([("p", &*text), ("l", TABLE)].into_iter().collect());

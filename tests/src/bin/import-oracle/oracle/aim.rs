@@ -359,6 +359,7 @@ fn at_clause(probe: &mut Probe, clause: &Clause, random: &mut Rng) {
             _ => probe.state = State::New,
         },
         Clause::Vlan(_) | Clause::Family(_) | Clause::Fragment(_) => {}
+        other => unreachable!("no import writes `{other}`"),
     }
 }
 
