@@ -18,6 +18,7 @@
 
 mod fold;
 mod instruction;
+mod loops;
 mod prune;
 
 use std::os::fd::RawFd;
@@ -59,10 +60,11 @@ pub(super) fn specialise(
     let mut function = original.clone();
     fold::fold(&mut function, fixed);
     prune::prune(&mut function);
-    if function.iter().filter(|slot| slot.is_none()).count() < 2 {
-        function = original;
+    let mut loop_ends = loops::closed_without_a_jump(&function);
+    if function.iter().filter(|slot| slot.is_none()).count() < 2 + loop_ends.len() {
+        (function, loop_ends) = (original, Vec::new());
     }
-    let places = write(&function, code);
+    let places = write(&function, &loop_ends, code);
     Ok(move |old: usize| {
         let at = old / Instruction::BYTES;
         function[at].map(|_| places[at] * Instruction::BYTES)
@@ -95,17 +97,28 @@ fn successors(at: usize, slot: Slot) -> [Option<usize>; 2] {
     ]
 }
 
-/// Writes the function over `code`. Returns for each slot its place, or that of the next one if it is empty.
-fn write(function: &[Option<Slot>], code: &mut [[u8; Instruction::BYTES]]) -> Vec<usize> {
-    let filler = function.iter().filter(|slot| slot.is_none()).count();
+/// Writes the function over `code`, with a jump after each of `loop_ends`. Returns for each slot its place, or
+/// that of the next one if it is empty.
+fn write(
+    function: &[Option<Slot>],
+    loop_ends: &[usize],
+    code: &mut [[u8; Instruction::BYTES]],
+) -> Vec<usize> {
+    let filler = function.iter().filter(|slot| slot.is_none()).count() - loop_ends.len();
     // Register 0 holds nothing when a function starts.
     code[..filler].fill(Instruction::set(0, 1).unwrap_or_default().encode());
     if filler >= 2 {
         code[1] = Instruction::unless_zero(0, filler as i16 - 2).encode();
     }
-    let mut next = filler..;
-    let places: Vec<usize> =
-        function.iter().map(|slot| slot.and_then(|_| next.next()).unwrap_or(next.start)).collect();
+    let (mut places, mut next) = (Vec::with_capacity(function.len()), filler);
+    for (at, slot) in function.iter().enumerate() {
+        places.push(next);
+        next += usize::from(slot.is_some());
+        if loop_ends.contains(&at) {
+            code[next] = Instruction::goto(0).encode();
+            next += 1;
+        }
+    }
     for (at, slot) in function.iter().enumerate().filter_map(|(at, slot)| Some((at, (*slot)?))) {
         let mut instruction = slot.instruction;
         if let Some(target) = successors(at, slot)[1] {
@@ -113,7 +126,7 @@ fn write(function: &[Option<Slot>], code: &mut [[u8; Instruction::BYTES]]) -> Ve
         }
         // A call within a section counts from its own place.
         if slot.kind == Kind::Call && instruction.source == 1 && !slot.is_relocated {
-            instruction.immediate -= (places[at] - at) as i32;
+            instruction.immediate -= places[at] as i32 - at as i32;
         }
         code[places[at]] = instruction.encode();
     }

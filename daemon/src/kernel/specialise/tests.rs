@@ -73,7 +73,7 @@ fn run(code: &[Instruction], arguments: [u64; 2]) -> (u64, usize) {
             }
             Kind::Arithmetic => registers[to] = it.calculate(registers[to], right).unwrap_or(0),
             Kind::Branch if !it.compare(registers[to], right).unwrap() => {}
-            Kind::Branch | Kind::Goto => at += it.offset as usize,
+            Kind::Branch | Kind::Goto => at = at.wrapping_add_signed(it.offset.into()),
             _ => {}
         }
     }
@@ -101,6 +101,19 @@ fn a_function_gives_the_same_results_in_fewer_instructions() {
         }
     }
     assert!(executed[1] < executed[0] / 2, "{executed:?}");
+}
+
+#[test]
+fn a_loop_that_runs_on_into_its_first_instruction_gets_a_jump() {
+    let add =
+        |destination, immediate| Instruction { code: 0x07, destination, immediate, ..Default::default() };
+    let unread = [wide(3, 0, 0), wide(4, 0, 0)].concat();
+    let (enter, again) = (Instruction::goto(1), Instruction::unless_zero(1, -3));
+    let counting = [Instruction::set(0, 0).unwrap(), enter, add(1, -1), add(0, 2), again, EXIT];
+    let code = specialised(&[&unread[..], &counting].concat()).unwrap();
+    let end = code.iter().position(|it| *it == add(1, -1)).unwrap();
+    assert_eq!(code[end + 1..][..2], [Instruction::goto(0), add(0, 2)]);
+    assert_eq!(run(&code, [5, 0]).0, 12);
 }
 
 #[test]
