@@ -16,6 +16,7 @@
 use crate::decision::Decision;
 use crate::field::Field;
 use crate::key::Lane;
+use crate::machine::in_turn;
 use crate::walk::{Memory, read_at};
 
 /// The position of the floor among the fields of a table.
@@ -70,12 +71,23 @@ pub struct Answers([u64; 2]);
 
 impl Answers {
     pub const BITS: u32 = 8 * size_of::<Self>() as u32;
+
+    #[inline(always)]
+    fn known(&self, term: &Term) -> u32 {
+        (self.0[term.place as usize / 64 % 2] >> (term.place % 64)) as u32 & term.mask
+    }
+
+    #[inline(always)]
+    fn note(&mut self, term: &Term, known: u32) {
+        self.0[term.place as usize / 64 % 2] |= u64::from(known) << (term.place % 64);
+    }
 }
 
 /// What became of a rule that asks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
-    Wins,
+    /// With this decision, which no longer asks.
+    Wins(Decision),
     /// The lookup is to be repeated with this floor.
     GivesWay(u32),
 }
@@ -93,18 +105,19 @@ pub fn inquire(
     let first: u32 = read_at(script, 0, size_of::<Term>(), u64::from(decision.rank().0) * 4)?;
     let mut offset = u64::from(first) + u64::from(class) * size_of::<Term>() as u64;
     for _ in 0..most_terms {
-        let term: Term = read_at(script, 0, size_of::<Term>(), offset)?;
-        let (word, shift) = (&mut answers.0[term.place as usize / 64 % 2], term.place % 64);
-        let mut known = (*word >> shift) as u32 & term.mask;
+        let mut term: Term = read_at(script, 0, size_of::<Term>(), offset)?;
+        let mut known = answers.known(&term);
         if known == 0 {
             known = ask(term.topic, term.operand)? + 1;
-            *word |= u64::from(known) << shift;
+            // Reading it again spares the stack that would keep it meanwhile.
+            term = read_at(script, 0, size_of::<Term>(), in_turn(offset))?;
+            answers.note(&term, known);
         }
         if !(term.lowest..=term.highest).contains(&(known - 1)) {
             return Some(Outcome::GivesWay(term.floor));
         }
         if term.next == 0 {
-            return Some(Outcome::Wins);
+            return Some(Outcome::Wins(decision.answered()));
         }
         offset = term.next.into();
     }

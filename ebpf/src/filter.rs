@@ -29,16 +29,18 @@ pub fn filter<H: Hook>(hook: H) -> i32 {
     if hook.is_looped_back() {
         return H::PASS;
     }
-    let (mut decided, mut room) = (UNDECIDED, Room::new());
-    if let Some((decision, slot, length)) = decide::plain(hook, &mut room) {
-        if decision.is_plain() {
+    let mut room = Room::new();
+    let decided = match decide::plain(hook, &mut room) {
+        Some((decision, slot, length)) if decision.is_plain() => {
             let Some(tally) = Tally::of_this_cpu() else { return H::DROP };
             let accepted = opaque(u64::from(decision.leaf().value() & 1));
             tally.plain(decision.rank(), slot, accepted, Count::one(length));
             return H::DROP + accepted as i32 * (H::PASS - H::DROP);
         }
-        decided = decision.leaf().value();
-    }
+        Some((decision, ..)) => decision.leaf().value(),
+        // Or the compiler would put it on the stack first thing.
+        None => opaque(UNDECIDED.into()) as u32,
+    };
     core::hint::cold_path();
     by_calls(hook, decided, &mut room)
 }

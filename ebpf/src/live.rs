@@ -1,7 +1,8 @@
 //! Asks live sets, and adds to them. A set is known by its number in the policy.
 //!
-//! Most packets are in no set, and learn that inline. The others cost a call, and one more for each level
-//! at which some prefix is near.
+//! Most packets are in no set, and learn that inline. The others cost a call, and one more for each length
+//! at which some prefix is near. The verifier goes through each function once for every set, so a search
+//! that is repeated has a function of its own.
 
 use inplay_common::field::Family;
 use inplay_common::live::{self, Ban, Prefix};
@@ -11,10 +12,20 @@ use inplay_common::packet::Address;
 use crate::flows::{ATTEMPTS, now};
 use crate::linked;
 
+/// How a set is asked.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    /// Without a call, unless the address may be in it.
+    Inline,
+    /// In little code and little stack.
+    ByCall,
+}
+
 /// Whether some unexpired entry of `set` covers `address`.
 #[inline(always)]
-pub fn covers(set: u32, family: Family, address: &Address) -> bool {
-    linked::live_set(set).is_some_and(|table| table.may_cover(Prefix::host(family, *address)))
+pub fn covers(set: u32, family: Family, address: &Address, way: Way) -> bool {
+    (way == Way::ByCall
+        || linked::live_set(set).is_some_and(|table| table.may_cover(Prefix::host(family, *address))))
         && live_covers(set, family as u32, address.high, address.low) != 0
 }
 
@@ -50,11 +61,15 @@ extern "C" fn live_covers(set: u32, family: u32, high: u64, low: u64) -> u32 {
                 break;
             }
             let level = opaque(level.into()) as u32;
-            let lengths = if used & 1 == 0 { 0 } else { table.lengths(host, level) };
-            if lengths != 0
-                && live_has_prefix(set, family as u32, high, low, level << 8 | u32::from(lengths)) != 0
-            {
-                return true;
+            let mut lengths = if used & 1 == 0 { 0 } else { table.lengths(host, level) };
+            for _ in 0..8 {
+                if lengths == 0 {
+                    break;
+                }
+                if live_has_prefix(set, family as u32, high, low, live::shortest(level, lengths)) != 0 {
+                    return true;
+                }
+                lengths = opaque((lengths & (lengths - 1)).into()) as u8;
             }
             used = opaque(used >> 1);
         }
@@ -63,12 +78,11 @@ extern "C" fn live_covers(set: u32, family: u32, high: u64, low: u64) -> u32 {
     if family == Family::V4 as u32 { covers(Family::V4, 4) } else { covers(Family::V6, 16) }.into()
 }
 
-/// `lengths` has their level in its second byte.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn live_has_prefix(set: u32, family: u32, high: u64, low: u64, lengths: u32) -> u32 {
+extern "C" fn live_has_prefix(set: u32, family: u32, high: u64, low: u64, length: u32) -> u32 {
     let Some(table) = linked::live_set(set) else { return 0 };
-    table.has_prefix(host(family, high, low), lengths >> 8 & 0xf, lengths as u8, now()).into()
+    table.has_prefix(host(family, high, low), length, now()).into()
 }
 
 /// Zero if it should be tried again.

@@ -17,7 +17,8 @@ use inplay_common::table::Leaf;
 
 use crate::filter::UNDECIDED;
 use crate::linked::{self, Classes, Script};
-use crate::{live, modifiers};
+use crate::live::{self, Way};
+use crate::modifiers;
 
 /// How many rules the entry point settles, and how many terms of each.
 const INLINE_ROUNDS: u64 = 3;
@@ -85,10 +86,12 @@ pub fn by_classes(
             return Some(decision);
         }
         let ask = #[inline(always)]
-        |topic, operand| answer(topic, operand, family, [&ends[0], &ends[1]], Count::one(length));
+        |topic, operand| {
+            answer(topic, operand, family, [&ends[0], &ends[1]], Count::one(length), Way::Inline)
+        };
         let terms = linked::terms().min(INLINE_TERMS);
         match question::inquire(Script, terms, (decision, family as u32), &mut inquiry.answers, ask) {
-            Some(Outcome::Wins) => return Some(decision.answered()),
+            Some(Outcome::Wins(decision)) => return Some(decision),
             Some(Outcome::GivesWay(floor)) => {
                 lookup.move_floor(Classes(family), inquiry.floor, floor)?;
                 inquiry.floor = floor;
@@ -148,11 +151,12 @@ extern "C" fn inquire(packet: *const Packet, inquiry: *mut Inquiry, decided: u32
     let decision = Decision::from_leaf(Leaf::new(decided));
     let ask = #[inline(always)]
     |topic, operand| {
-        answer(topic, operand, packet.family, [&packet.source, &packet.destination], packet.count())
+        let ends = [&packet.source, &packet.destination];
+        answer(topic, operand, packet.family, ends, packet.count(), Way::ByCall)
     };
     let rule = (decision, packet.class().index() as u32);
     match question::inquire(Script, linked::terms(), rule, &mut inquiry.answers, ask) {
-        Some(Outcome::Wins) => decision.answered().leaf().value(),
+        Some(Outcome::Wins(decision)) => decision.leaf().value(),
         Some(Outcome::GivesWay(floor)) => {
             inquiry.floor = floor;
             GIVES_WAY
@@ -168,10 +172,12 @@ fn answer(
     family: Family,
     [source, destination]: [&Address; 2],
     count: Count,
+    way: Way,
 ) -> Option<u32> {
     match topic {
         Topic::FROM | Topic::TO => {
-            Some(live::covers(operand, family, if topic == Topic::FROM { source } else { destination }).into())
+            let address = if topic == Topic::FROM { source } else { destination };
+            Some(live::covers(operand, family, address, way).into())
         }
         Topic::OVER => modifiers::is_over(operand, family, source, count).map(u32::from),
         _ => None,

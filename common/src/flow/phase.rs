@@ -166,16 +166,28 @@ pub enum Timer {
     Sctp,
     Icmp,
     Other,
-    /// An open connection whose last data has had no reply.
-    TcpUnacknowledged,
+}
+
+/// A place among the [`Timers`]: that of a [`Timer`], or one that no setting names.
+#[derive(Clone, Copy)]
+pub(super) struct TimerPlace(pub(super) u64);
+
+impl TimerPlace {
+    /// For an open connection whose last data has had no reply.
+    pub(super) const UNACKNOWLEDGED: Self = Self(Timer::Other as u64 + 1);
 }
 
 impl Timer {
+    #[inline(always)]
+    pub(super) fn place(self) -> TimerPlace {
+        TimerPlace(self as u64)
+    }
+
     /// The timer whose number is in the low four bits.
     #[inline(always)]
     pub(super) fn numbered(bits: u64) -> Self {
-        // SAFETY: timers are numbered from zero, and `TcpUnacknowledged` is the last.
-        unsafe { core::mem::transmute::<u8, Self>((bits as u8 & 0xf).min(Self::TcpUnacknowledged as u8)) }
+        // SAFETY: timers are numbered from zero, and `Other` is the last.
+        unsafe { core::mem::transmute::<u8, Self>((bits as u8 & 0xf).min(Self::Other as u8)) }
     }
 
     #[inline(always)]
@@ -201,7 +213,11 @@ pub struct Timers([u32; 16]);
 
 impl Timers {
     pub fn set(&mut self, timer: Timer, timeout: core::time::Duration) {
+        const UNACKNOWLEDGED: core::time::Duration = core::time::Duration::from_secs(300);
         self.0[timer as usize] = Self::ticks_in(timeout);
+        if timer == Timer::TcpOpen {
+            self.0[TimerPlace::UNACKNOWLEDGED.0 as usize] = Self::ticks_in(timeout.min(UNACKNOWLEDGED));
+        }
     }
 
     pub(super) fn ticks_in(timeout: core::time::Duration) -> u32 {

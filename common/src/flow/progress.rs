@@ -3,6 +3,7 @@
 //! One word can be replaced without a lock. A packet that leaves it as it was writes nothing, so two CPUs
 //! that serve the two directions of a busy flow both keep its line in their caches.
 
+use super::phase::TimerPlace;
 use super::{Direction, Phase, Segment, Tick, Timer, Timers};
 use crate::packet::Transport;
 use crate::packet::tcp::{ACK, FIN, RST, SYN};
@@ -81,7 +82,7 @@ impl Progress {
     pub fn first(transport: Transport, segment: &Segment, timers: &Timers, now: Tick) -> Option<(Self, u32)> {
         let phase = Phase::starting(transport, segment.flags as u8)?;
         let number = if transport == Transport::Tcp { segment.sequence } else { now.0 as u32 };
-        Some((Self::FREE.becoming(phase, Timer::of(phase, transport), FLOW, timers, now), number))
+        Some((Self::FREE.becoming(phase, Timer::of(phase, transport).place(), FLOW, timers, now), number))
     }
 
     /// Holds a place while its key or tag is written. It lasts minutes, in case the writer is the daemon
@@ -240,7 +241,7 @@ impl Progress {
             || (now.0 as u32).wrapping_sub(first_tick) >= LASTING
             || is_stream && timer == Timer::Sctp;
         let timer = if timer == Timer::Udp && (lasts || is_stream) { Timer::UdpStream } else { timer };
-        self.becoming(phase, timer, if lasts { FLOW | PROTECTED } else { FLOW }, timers, now)
+        self.becoming(phase, timer.place(), if lasts { FLOW | PROTECTED } else { FLOW }, timers, now)
     }
 
     /// An open connection after a segment that leaves it open.
@@ -261,8 +262,11 @@ impl Progress {
         if segment.payload != 0 && marks & own == 0 && marks & TURNS != TURNS {
             marks += own + (TURNS & TURNS.wrapping_neg());
         }
-        let timer =
-            if marks & (SENT_DATA | RECEIVED_DATA) == 0 { Timer::TcpOpen } else { Timer::TcpUnacknowledged };
+        let timer = if marks & (SENT_DATA | RECEIVED_DATA) == 0 {
+            Timer::TcpOpen.place()
+        } else {
+            TimerPlace::UNACKNOWLEDGED
+        };
         self.becoming(Phase::Open, timer, marks | FLOW | PROTECTED, timers, now)
     }
 
@@ -270,13 +274,12 @@ impl Progress {
     #[inline(always)]
     fn entering(self, phase: Phase, marks: u64, timers: &Timers, now: Tick) -> Self {
         let marks = if phase.is_open() { marks | FLOW | PROTECTED } else { marks | FLOW };
-        self.becoming(phase, Timer::of(phase, Transport::Tcp), marks, timers, now)
+        self.becoming(phase, Timer::of(phase, Transport::Tcp).place(), marks, timers, now)
     }
 
     #[inline(always)]
-    fn becoming(self, phase: Phase, timer: Timer, marks: u64, timers: &Timers, now: Tick) -> Self {
-        Self(self.0 & VLAN_BITS | (timer as u64) << TIMER | (phase as u64) << PHASE | marks)
-            .renewed(timers, now)
+    fn becoming(self, phase: Phase, timer: TimerPlace, marks: u64, timers: &Timers, now: Tick) -> Self {
+        Self(self.0 & VLAN_BITS | timer.0 << TIMER | (phase as u64) << PHASE | marks).renewed(timers, now)
     }
 
     #[inline(always)]

@@ -46,6 +46,14 @@ pub const fn expiry(now: Tick, nanoseconds: u64) -> Tick {
     Tick(now.0 + Tick::at(nanoseconds).0 + 2)
 }
 
+/// The shortest of some [`lengths`](Table::lengths) of `level`.
+#[inline(always)]
+pub fn shortest(level: u32, lengths: u8) -> u32 {
+    // The place of the lowest bit, by de Bruijn's multiplication.
+    let index = u64::from((lengths & lengths.wrapping_neg()).wrapping_mul(0x17) >> 5);
+    8 * level + ((0x5637_4210 >> (4 * opaque(index))) & 7) + 1
+}
+
 /// The start of a table.
 #[derive(Debug)]
 #[repr(C, align(64))]
@@ -170,29 +178,17 @@ impl<'a> Table<'a> {
         self.kinds(family).get() as u16
     }
 
-    /// A bit for each length of `level` at which a prefix may cover `host`.
+    /// A bit for each length of `level` at which a prefix may cover `host`. The lowest is the [`shortest`].
     #[inline(always)]
     pub fn lengths(self, host: Prefix, level: u32) -> u8 {
         let (word, shift) = self.guide().position(host, level);
         (self.guide().word(word).get() >> shift) as u8
     }
 
-    /// Whether a prefix of one of those `lengths` does.
+    /// Whether the daemon has placed the first `length` bits of `host`.
     #[inline(always)]
-    pub fn has_prefix(self, host: Prefix, level: u32, mut lengths: u8, now: Tick) -> bool {
-        for _ in 0..8 {
-            if lengths == 0 {
-                break;
-            }
-            // The place of the lowest bit, by de Bruijn's multiplication.
-            let index = u64::from((lengths & lengths.wrapping_neg()).wrapping_mul(0x17) >> 5);
-            let bit = (0x5637_4210 >> (4 * opaque(index))) & 7;
-            if self.placed().holds(host.shortened(8 * level + bit + 1), &self.header().hasher, now) {
-                return true;
-            }
-            lengths = opaque((lengths & (lengths - 1)).into()) as u8;
-        }
-        false
+    pub fn has_prefix(self, host: Prefix, length: u32, now: Tick) -> bool {
+        self.placed().holds(host.shortened(length), &self.header().hasher, now)
     }
 
     /// Bans `source`, which is [as banned](Prefix::as_banned), until `expiry` at least.

@@ -246,5 +246,5 @@ fn notes(decision: Decision) -> impl Iterator<Item = String> {
     let lenient = "a later fragment matches an accept rule without the clauses that it has no header for";
     let limited = "what exceeds the rule's limit is dropped";
     let all = [(decision.is_lenient(), lenient), (decision.is_limited(), limited)];
-    all.into_iter().filter_map(|(applies, note)| applies.then(|| note.to_owned()))
+    all.into_iter().filter(|(applies, _)| *applies).map(|(_, note)| note.to_owned())
 }

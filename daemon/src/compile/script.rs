@@ -125,7 +125,7 @@ impl Script {
                 question::inquire(script, self.terms.into(), rule, &mut answers, &mut ask)
             });
             decision = match outcome.expect("a rule that asks has its terms") {
-                Outcome::Wins => decision.answered(),
+                Outcome::Wins(decision) => decision,
                 Outcome::GivesWay(floor) => look_up(floor),
             };
         }

@@ -66,12 +66,10 @@ impl From<&Settings> for Options {
 impl Options {
     fn timers(&self) -> Timers {
         const AFTER_RESET: std::time::Duration = std::time::Duration::from_secs(10);
-        const UNACKNOWLEDGED: std::time::Duration = std::time::Duration::from_secs(300);
         let mut timers = Timers::default();
         for (timer, timeout) in [
             (Timer::TcpHalfOpen, self.timeouts.tcp_half_open.get()),
             (Timer::TcpOpen, self.timeouts.tcp_open.get()),
-            (Timer::TcpUnacknowledged, self.timeouts.tcp_open.get().min(UNACKNOWLEDGED)),
             (Timer::TcpClosing, self.timeouts.tcp_closing.get()),
             (Timer::TcpReset, self.timeouts.tcp_closing.get().min(AFTER_RESET)),
             (Timer::Udp, self.timeouts.udp_one_way.get()),

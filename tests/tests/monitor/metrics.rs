@@ -7,7 +7,7 @@ use std::process::Command;
 use inplay_tests::{CommandExt, Daemon, Netns, patience, wait_for};
 use serde_json::Value;
 
-use crate::{AWKWARD, Watched};
+use crate::{AWKWARD, POLICY, Watched};
 
 pub const ADDRESS: &str = "127.0.0.1:9464";
 const PROMETHEUS: &str = "127.0.0.1:9090";
@@ -47,16 +47,22 @@ fn names(text: &str) -> BTreeSet<&str> {
 #[test]
 fn the_page_is_valid_right_and_as_the_manual_says() {
     let watched = Watched::with_traffic();
+    watched.daemon.write_policy(&format!("{POLICY}set banned = live max 7\ndrop from @banned\n"));
+    watched.host.inplay(["reload"]).succeed();
+    watched.host.inplay(["set", "add", "banned", "198.51.100.0/24"]).succeed();
     let page = scrape(&watched.host);
     promtool_accepts(&page);
     for line in [
+        r#"inplay_set_entries{set="banned",origin="command"} 1.0"#,
+        r#"inplay_set_max_entries{set="banned"} 7"#,
+        r#"inplay_set_changes_total{set="banned",origin="command",change="added"} 1"#,
         r#"inplay_rule_packets_total{rule="web",action="accept"} 3"#,
         r#"inplay_rule_bytes_total{rule="web",action="accept"} 120"#,
         r#"inplay_default_packets_total{action="drop"} 2"#,
         r#"inplay_interface_packets_total{interface="wan0",outcome="dropped"} 3"#,
         r#"inplay_interface_state{interface="absent0",state="pending"} 1"#,
         r#"inplay_interface_state{interface="wan0",state="failed"} 0"#,
-        "inplay_rules_never_hit 3.0",
+        "inplay_rules_never_hit 4.0",
     ] {
         assert!(page.lines().any(|found| found == line), "no {line} in\n{page}");
     }

@@ -46,6 +46,7 @@ fn a_flow_expires_after_its_timeout_without_a_daemon() {
     // Have the programs verified before the clock matters.
     gateway.send(&Packet::icmp("192.0.2.9", "192.0.2.1", 0, 0));
     assert_eq!(gateway.state(&answer(1)), New);
+    gateway.flows.flush(|_| true);
 
     let started = Instant::now();
     gateway.send(&query(1));
