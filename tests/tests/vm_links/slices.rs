@@ -1,17 +1,17 @@
-//! Attaching that takes longer than one slice, as it does under emulation.
+//! More attaching than one slice takes.
 
 use nix::sys::signal::Signal;
 
 use super::*;
 
-const INTERFACES: usize = 40;
+const INTERFACES: usize = 150;
 
 fn count(daemon: &Daemon, state: &str) -> usize {
     daemon.status()["interfaces"].as_array().unwrap().iter().filter(|it| it["state"] == state).count()
 }
 
 #[test]
-#[ignore = "needs a slow kernel"]
+#[ignore = "slow where attaching waits for every CPU"]
 fn interfaces_wait_their_turn_unhealthily_and_a_load_leaves_nothing_half_done() {
     let site = Site::new();
     let wire = site.link("wan0");

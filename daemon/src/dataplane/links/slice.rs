@@ -16,7 +16,7 @@ pub(crate) enum Progress {
 
 pub(super) struct Slice {
     time_left: Duration,
-    steps_left: u32,
+    steps: u32,
     progress: Progress,
 }
 
@@ -24,20 +24,19 @@ impl Slice {
     const LEAST_TIME: Duration = Duration::from_millis(200);
     /// However slow they are, so that a few interfaces are always dealt with at once.
     const LEAST_STEPS: u32 = 8;
+    /// However quick they are.
+    const MOST_STEPS: u32 = 128;
 
     /// Each call lists all interfaces anew, which took `overhead`. A slice grows with that, so that the
-    /// listings never take more than a fixed share of the whole.
+    /// listings stay few.
     pub(super) fn new(overhead: Duration) -> Self {
-        Self {
-            time_left: Self::LEAST_TIME.max(overhead * 3),
-            steps_left: Self::LEAST_STEPS,
-            progress: Progress::Finished,
-        }
+        Self { time_left: Self::LEAST_TIME.max(overhead * 3), steps: 0, progress: Progress::Finished }
     }
 
     /// Whether a step may start. A refusal leaves the work unfinished.
     pub(super) fn admits(&mut self) -> bool {
-        let has_room = self.steps_left > 0 || !self.time_left.is_zero();
+        let has_room =
+            self.steps < Self::LEAST_STEPS || self.steps < Self::MOST_STEPS && !self.time_left.is_zero();
         if !has_room {
             self.progress = Progress::Unfinished;
         }
@@ -48,7 +47,7 @@ impl Slice {
     /// from their turn.
     pub(super) fn charge(&mut self, started: Instant) {
         self.time_left = self.time_left.saturating_sub(started.elapsed());
-        self.steps_left = self.steps_left.saturating_sub(1);
+        self.steps += 1;
     }
 
     pub(super) fn progress(&self) -> Progress {
