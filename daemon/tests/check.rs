@@ -120,6 +120,14 @@ fn a_refusal_gives_the_projection_the_rules_and_a_remedy() {
 }
 
 #[test]
+fn a_list_that_is_too_long_for_the_budget_is_named_as_the_cause() {
+    let list: Vec<_> = (1..=3000).map(|at| std::net::Ipv4Addr::from(at * 999_983).to_string()).collect();
+    let policy = format!("default accept\ndrop from {{ {} }}\n", list.join(",\n"));
+    let refused = check_with(&policy, "", &["--max-memory", "16KiB"]);
+    assert!(refused.stderr.contains("a set has 3000 separate ranges"), "{}", refused.stderr);
+}
+
+#[test]
 fn a_broken_expectation_is_a_finding_and_a_syntax_error_a_refusal() {
     let broken = check_with("default drop\nexpect accept proto tcp dport 22\n", "", &[]);
     assert_eq!(broken.code, Some(1));

@@ -43,6 +43,9 @@ pub enum CompileError {
     Build(#[source] flat::Error),
 }
 
+/// About what a table takes for each of many scattered addresses.
+const BYTES_PER_ADDRESS: usize = 100;
+
 impl CompileError {
     /// Whether the policy was understood and found wanting, as opposed to refused as input.
     pub fn is_finding(&self) -> bool {
@@ -91,10 +94,19 @@ impl CompileError {
             Resource::Steps => "some packets would take more steps than a lookup may have",
         };
         let culprits = refusal.culprits.into_iter().map(Decision::from_leaf);
-        let mut remedy =
-            "ranges that partly overlap in several fields multiply each other: narrow such rules, or \
-                          merge those that differ in one field into one rule with a set"
-                .to_owned();
+        let rules = lowered.classes.iter().flat_map(|class| &class.rules);
+        let sets = rules.flat_map(|rule| rule.predicate.conditions());
+        let longest = sets.map(|(_, set)| set.intervals().len()).max().unwrap_or(0);
+        let mut remedy = if longest.saturating_mul(BYTES_PER_ADDRESS) as u64 > options.max_memory {
+            format!(
+                "a set has {longest} separate ranges, which take about {BYTES_PER_ADDRESS} bytes each: shorten it, \
+                 or put it in a live set with `inplay set add NAME -`"
+            )
+        } else {
+            "ranges that partly overlap in several fields multiply each other: narrow such rules, or merge those \
+             that differ in one field into one rule with a set"
+                .to_owned()
+        };
         if refusal.exhausted != Resource::Steps && options.max_memory < Table::MAX_BYTES {
             remedy += "; or raise the budget (--max-memory, or max_memory in the settings) up to 512MiB";
         }
