@@ -3,30 +3,20 @@
 //! The daemon's two readers are compiled in from their sources. Depending on the daemon would instrument
 //! its runtime, netlink and terminal libraries too, which takes many times as long to build.
 
+use std::fmt::Display;
 use std::path::Path;
 
 use inplay_config::import::netfilter::{Chain, Input, Mode, Options};
 use inplay_config::language::Policy;
 use miette::{Diagnostic, GraphicalReportHandler, GraphicalTheme};
 
-#[path = "../../daemon/src/compile"]
-pub mod compile {
-    #[allow(dead_code)]
-    mod interfaces;
+#[path = "../../daemon/src/lower/mod.rs"]
+#[allow(dead_code, unused_imports)]
+pub mod lower;
 
-    pub use interfaces::Interfaces;
-}
-
-#[path = "../../daemon/src/explain"]
-pub mod explain {
-    mod capture;
-    mod notation;
-    mod packet;
-
-    pub use capture::Capture;
-    pub use notation::Circumstances;
-    pub use packet::Packet;
-}
+#[path = "../../daemon/src/explain/mod.rs"]
+#[allow(dead_code, unused_imports)]
+pub mod explain;
 
 pub fn path() -> &'static Path {
     Path::new("input")
@@ -48,7 +38,7 @@ pub fn accepted<T>(result: Result<T, impl Diagnostic>) -> Option<T> {
 }
 
 /// `text`, which was printed for `policy`, must be a policy that prints as that one does.
-pub fn assert_means(text: &str, policy: &Policy) {
+pub fn assert_means(text: &str, policy: &impl Display) {
     let again = Policy::parse(text, "printed").unwrap_or_else(|error| panic!("{error} in:\n{text}"));
     assert_eq!(again.to_string(), policy.to_string());
 }
