@@ -15,4 +15,4 @@ pub use dump::repaired_dump;
 pub use frame::{Packet, ethernet, tagged, tcp_flags};
 pub use link::{PacketSocket, Tun, veth};
 pub use netns::Netns;
-pub use process::{CommandExt, Finished, Process, patience, wait_for};
+pub use process::{CommandExt, Finished, Process, at_most, patience, wait_for};

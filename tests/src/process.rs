@@ -14,6 +14,11 @@ use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
+/// `usual`, or the number in the environment's `variable` if that is smaller.
+pub fn at_most(variable: &str, usual: usize) -> usize {
+    env::var(variable).map_or(usual, |text| text.parse().expect("a whole number")).min(usual)
+}
+
 /// How long to wait for something that should happen: 30 s, or `INPLAY_TEST_PATIENCE` seconds.
 pub fn patience() -> Duration {
     Duration::from_secs(env::var("INPLAY_TEST_PATIENCE").ok().and_then(|s| s.parse().ok()).unwrap_or(30))

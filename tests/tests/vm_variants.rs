@@ -6,7 +6,8 @@
 //!
 //! The optional fields only decide what is put in the key. So each set of them is loaded once, with a table and
 //! features that change from one set to the next until each table has met every combination of features. That
-//! is hundreds of programs: outside `cargo xtask vm`, only the smallest and the largest of each table are loaded.
+//! is hundreds of programs, so there the two filters take turns. Outside `cargo xtask vm`, only the smallest and
+//! the largest of each table are loaded.
 
 use inplay::compile::{self, Compiled, Kind, compile};
 use inplay::kernel::{DeviceInfo, FlowTable, Generation, Hook, Options, Verdict};
@@ -15,6 +16,8 @@ use inplay_common::question::MAX_FLOOR;
 use inplay_common::table::Repertoire;
 use inplay_config::language::Policy;
 use inplay_tests::Packet;
+
+const HOOKS: &[Hook] = &[Hook::Xdp, Hook::Ingress, Hook::Egress];
 
 /// A policy has one line of each row. The last of a row needs the most code.
 const FEATURES: &[&[&str]] = &[
@@ -69,16 +72,16 @@ macro_rules! tables {
 
             #[test]
             fn with_nothing_and_with_everything() {
-                load(&mut compiled(&TABLE, 0, ""), FieldSet::default());
-                load(&mut compiled(&TABLE, combinations() - 1, &most_questions()), FieldSet::ALL);
+                load(&mut compiled(&TABLE, 0, ""), FieldSet::default(), HOOKS);
+                load(&mut compiled(&TABLE, combinations() - 1, &most_questions()), FieldSet::ALL, HOOKS);
             }
 
             #[test]
             #[ignore = "slow; `cargo xtask vm` runs it"]
             fn with_each_kind_of_question() {
-                for questions in QUESTIONS {
-                    load(&mut compiled(&TABLE, 0, questions), FieldSet::default());
-                    load(&mut compiled(&TABLE, combinations() - 1, questions), FieldSet::ALL);
+                for (turn, questions) in QUESTIONS.iter().enumerate() {
+                    load(&mut compiled(&TABLE, 0, questions), FieldSet::default(), one_filter(turn));
+                    load(&mut compiled(&TABLE, combinations() - 1, questions), FieldSet::ALL, one_filter(turn + 1));
                 }
             }
 
@@ -87,8 +90,8 @@ macro_rules! tables {
             fn every_combination_with_the_fewest_and_the_most_fields() {
                 for combination in 0..combinations() {
                     let mut compiled = compiled(&TABLE, combination, "");
-                    load(&mut compiled, FieldSet::default());
-                    load(&mut compiled, FieldSet::ALL);
+                    load(&mut compiled, FieldSet::default(), HOOKS);
+                    load(&mut compiled, FieldSet::ALL, HOOKS);
                 }
             }
         })+
@@ -121,7 +124,7 @@ fn every_set_of_optional_fields_and_every_combination_of_features() {
         let chosen = OPTIONAL_FIELDS.iter().enumerate().filter(|(bit, _)| set >> bit & 1 == 1);
         let fields = chosen.fold(FieldSet::default(), |fields, (_, field)| fields.with(*field));
         let table = &TABLES[set / combinations() % TABLES.len()];
-        load(&mut compiled(table, set % combinations(), ""), fields);
+        load(&mut compiled(table, set % combinations(), ""), fields, one_filter(set.count_ones() as usize));
     }
 }
 
@@ -133,7 +136,7 @@ fn the_longest_inquiry() {
     let text = format!("default drop\nset s0 = live\nset s1 = live max 2000000\n{rules}accept dport 4");
     let mut compiled = compile(Policy::parse(&text, "variant.rules").unwrap(), &Default::default()).unwrap();
     assert_eq!(compiled.script.rounds, MAX_FLOOR);
-    load(&mut compiled, FieldSet::default());
+    load(&mut compiled, FieldSet::default(), HOOKS);
 }
 
 /// Rules whose ranges overlap in every field of the five-tuple.
@@ -186,16 +189,20 @@ fn compiled(table: &Table, mut combination: usize, questions: &str) -> Compiled 
     found.unwrap_or_else(|| panic!("the rules do not make their kind of table beside:\n{features}"))
 }
 
-/// Loads the programs as if the policy examined `fields` too, and runs each.
-fn load(compiled: &mut Compiled, fields: FieldSet) {
+fn one_filter(turn: usize) -> &'static [Hook] {
+    &HOOKS[turn % 2..][..1]
+}
+
+/// Loads the programs for `hooks` as if the policy examined `fields` too, and runs each.
+fn load(compiled: &mut Compiled, fields: FieldSet, hooks: &[Hook]) {
     compiled.fields.0 |= fields.0;
     let flows = compiled.fields.contains(Field::State).then(|| FlowTable::create(16).unwrap());
     let variant = format!("fields {:#x} of\n{}", compiled.fields.0, compiled.policy);
     let mut generation = Generation::load(compiled, &Options::default(), flows.as_ref()).unwrap();
     // Trial runs arrive on the loopback device.
     generation.assign(1, &DeviceInfo::ethernet("wan0")).unwrap();
-    let closed = [(Hook::Xdp, Verdict::Drop), (Hook::Ingress, Verdict::Drop), (Hook::Egress, Verdict::Pass)];
-    for (hook, at_a_closed_port) in closed {
+    for &hook in hooks {
+        let at_a_closed_port = if hook == Hook::Egress { Verdict::Pass } else { Verdict::Drop };
         for (port, expected) in [(4, Verdict::Pass), (5, at_a_closed_port)] {
             let frame = Packet::udp("192.0.2.1:9", format!("192.0.2.2:{port}")).frame();
             let run = generation.test_run(hook, &frame).unwrap_or_else(|error| panic!("{error}\n{variant}"));

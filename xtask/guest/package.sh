@@ -250,6 +250,39 @@ step_filtered_before_the_network() {
     shut 22
 }
 
+step_the_timer_for_lists() {
+    echo 81 >/etc/inplay/ports
+    printf 'set more = file "ports"\naccept proto tcp dport @more\n' >>/etc/inplay/policy.rules
+    systemctl reload inplay
+    cp /usr/share/doc/inplay/examples/inplay-lists.* /etc/systemd/system
+    systemd-analyze verify --man=no inplay-lists.timer inplay-lists.service
+    echo 82 >/etc/inplay/ports
+    systemctl start inplay-lists.service
+    open 82
+    shut 81
+    rm /etc/inplay/ports
+}
+
+step_reboot_with_a_ban() {
+    printf 'default accept\nset banned = live\ndrop from @banned\n' >/etc/inplay/policy.rules
+    systemctl reload inplay
+    open 80
+    /usr/libexec/inplay/crowdsec add 192.0.2.2 3600 test '{"type":"ban","scope":"Ip","value":"192.0.2.2","duration":"1h"}'
+    shut 80
+    touch /run/reboot-wanted
+}
+
+step_still_banned() {
+    systemd-run --quiet --wait --property=After=network-pre.target true
+    wire_up
+    shut 80
+    inplay set list --json | grep '"expires_in_s": *3[0-5]'
+    inplay set flush banned --by crowdsec
+    open 80
+    allow 80
+    systemctl reload inplay
+}
+
 step_reboot_with_a_broken_policy() {
     echo 'acept proto tcp dport 22' >>/etc/inplay/policy.rules
     touch /run/reboot-wanted

@@ -114,10 +114,12 @@ pub fn build(
 
 fn stage(checkout: &Path, binary: &Path, tree: &Path) -> Result<()> {
     Command::new("install").args(["-D", "--strip"]).arg(binary).arg(tree.join("usr/bin/inplay")).run()?;
-    for (from, to, mode) in FILES {
+    // The checkout of an earlier release lacks what came later.
+    let is_due = |from: &str| checkout == host::workspace() || checkout.join(from).exists();
+    for (from, to, mode) in FILES.iter().filter(|(from, ..)| is_due(from)) {
         Command::new("install").args(["-D", "-m", mode]).arg(checkout.join(from)).arg(tree.join(to)).run()?;
     }
-    for (from, to) in DIRECTORIES {
+    for (from, to) in DIRECTORIES.iter().filter(|(from, _)| is_due(from)) {
         Command::new("cp").arg("-rT").arg(checkout.join(from)).arg(tree.join(to)).run()?;
     }
     Command::new(binary).arg("generate").arg(tree.join("usr/share")).run()

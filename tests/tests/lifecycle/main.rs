@@ -73,10 +73,8 @@ impl Site {
 
 const SETTINGS: &str = "policy = 'policy.rules'\ninterfaces = ['wan0']\n";
 
-/// `usual`, or `INPLAY_TEST_ROUNDS` if that is fewer.
 fn turns(usual: usize) -> usize {
-    let most = std::env::var("INPLAY_TEST_ROUNDS").map(|text| text.parse().expect("a number of rounds"));
-    most.unwrap_or(usual).min(usual)
+    inplay_tests::at_most("INPLAY_TEST_ROUNDS", usual)
 }
 
 fn unit_setting(key: &str) -> &'static str {

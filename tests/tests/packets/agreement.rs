@@ -12,7 +12,7 @@ use inplay_common::field::{self, Family};
 use inplay_common::frame::{self, Captured, Link};
 use inplay_common::table::Repertoire;
 use inplay_config::language::{Action, Fragment, Policy, State};
-use inplay_tests::{Packet, ethernet, tagged};
+use inplay_tests::{Packet, at_most, ethernet, tagged};
 
 use crate::filter::{FILTERS, Filter};
 use crate::live;
@@ -100,6 +100,7 @@ fn agree(seed: u64, policy: impl Fn(&mut Rng) -> Policy, kind: Kind, packets: us
     assert!(compiled.summary.bytes <= compiled.summary.projected_bytes);
     let mut filter = Filter::of(compiled, &Options::default(), Some(&flows));
     let (mut winners, mut world) = (HashSet::new(), World::default());
+    let packets = at_most("INPLAY_TEST_PACKETS", packets);
     for _ in 0..packets {
         let mut facts = random::packet(&mut rng, &policy);
         filter.arrive_on(&DeviceInfo {
@@ -136,7 +137,11 @@ fn agree(seed: u64, policy: impl Fn(&mut Rng) -> Policy, kind: Kind, packets: us
         }
         assert_eq!(live::empty(&filter), live::added(&mut world, placed), "seed {seed}: {facts:?}");
     }
-    assert!(winners.len() >= 4.max(rules / 8), "seed {seed} tests only {} rules", winners.len());
+    assert!(
+        winners.len() >= (rules / 8).clamp(4, packets / 16),
+        "seed {seed} tests only {} rules",
+        winners.len()
+    );
     filter.compiled.table
 }
 

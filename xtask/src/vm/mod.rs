@@ -30,6 +30,7 @@ const UPGRADE_TEST: &str = "upgrade";
 /// others have: a binary, and filters.
 const LEFT_OUT: &[(&str, &[&str])] = &[
     ("vm_variants", &["with_the_fewest_and_the_most_fields"]),
+    ("packets", &["with_each_clause_beside"]),
     ("sets", &["tools::", "model::", "lasting::", "as_many_entries"]),
     ("gateway", &["examples::"]),
     ("lifecycle", &["guard::", "lists::", "stalls::", "unasked::"]),

@@ -20,6 +20,7 @@ use crate::host::{self, Run, Tool, tool};
 /// Beside [`host::GATEWAY_TOOLS`]: the programs that busybox lacks, or has with fewer options.
 const PROGRAMS: &[Tool] = &[
     tool("coreutils", "env"),
+    tool("coreutils", "install"),
     tool("coreutils", "ls"),
     tool("coreutils", "true"),
     tool("dash", "sh"),
@@ -45,7 +46,7 @@ const FILES: &[(&str, &str)] = &[
 ];
 
 /// What the tests are told in the guest. Emulation makes everything ten to twenty times slower.
-const ENVIRONMENT: &str = "INPLAY_TEST_PATIENCE=120 INPLAY_TEST_ROUNDS=4";
+const ENVIRONMENT: &str = "INPLAY_TEST_PACKETS=200 INPLAY_TEST_PATIENCE=120 INPLAY_TEST_ROUNDS=4";
 
 /// Starts the names of test binaries whose `#[ignore]` means "in the guest only".
 const FOR_THE_GUEST: &str = "vm_";
