@@ -46,11 +46,17 @@ pub fn run(bench: &Bench, report: &mut Report) -> Result<()> {
 fn measure(bench: &Bench, work: &Work, firewall: &Firewall, report: &mut Report) -> Result<Measured> {
     let mut inplay = Inplay::of(work, &bench.scratch)?;
     let mut release = bench.release().map(|it| it.programs(Setup::of(work), &bench.scratch)).transpose()?;
-    let original = bench.uses(Peer::Original).then(|| Original::new(firewall, work, &bench.scratch));
+    let trace = Trace::new(work, Kind::Uniform, &inplay)?;
+    // Some do not suit the test host, such as those that check the route to a packet's source.
+    let original = bench.uses(Peer::Original).then(|| {
+        let mut original = Original::new(firewall, work, &bench.scratch)?;
+        original.load(&trace)?;
+        original.round(bench.cpus[0])?;
+        original.check().map(|()| original)
+    });
     let omit = |error| report.omit(format_args!("The original rules of {}", work.name), error);
     let mut original = original.and_then(|original| original.map_err(omit).ok());
 
-    let trace = Trace::new(work, Kind::Uniform, &inplay)?;
     let flows = outgoing(work.family, Mix::Both, OTHER_FLOWS, 1);
     release.iter().chain([&inplay.programs]).try_for_each(|programs| programs.open(&flows))?;
     let mut engines: Vec<&mut dyn Engine> = vec![&mut inplay];
