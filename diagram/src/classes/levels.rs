@@ -49,15 +49,20 @@ impl Levels {
         let roots =
             rules.policies.iter().map(|all| sets.number(all.clone(), work)).collect::<Result<_, _>>()?;
         let (mut levels, mut unjoined) = (Vec::new(), 0_u64);
-        for &column in order {
+        for (depth, &column) in order.iter().enumerate() {
             let parents = std::mem::replace(&mut sets, InPlay::new(remainders.pop().unwrap_or_default()));
             let (own, mut nodes) = (&rules.columns[column], Lists::default());
-            let mut fork = Fork::default();
+            let next = order.get(depth + 1).map(|next| &rules.columns[*next]);
+            let (mut fork, mut owed) = (Fork::default(), 0);
             for in_play in parents.distinct.lists.iter() {
+                let known = sets.distinct.lists.ends.len();
                 fork.edges(own, in_play, &mut sets, &mut nodes, work)?;
+                // A diagram that explodes is given up a level before its work is spent.
+                let fresh = sets.distinct.lists.iter_from(known);
+                owed += next.map_or(0, |next| fresh.map(|in_play| Fork::least_work(next, in_play)).sum());
                 let is_varied = nodes.get(nodes.ends.len() as u32 - 1).len() > 1;
                 unjoined += if is_varied { own.partition.classes.into() } else { 1 };
-                if unjoined / JOINING > room {
+                if unjoined / JOINING > room || owed > work.0 {
                     return Err(OverLimit);
                 }
             }
@@ -190,6 +195,13 @@ impl Fork {
         Ok(())
     }
 
+    /// What [`Self::sort_out`] spends at least.
+    fn least_work(column: &Column, in_play: &[RuleId]) -> usize {
+        let ranges =
+            |rule: &RuleId| column.sets[*rule as usize].map_or(0, |set| column.partition.members(set).len());
+        in_play.len() + 5 * in_play.iter().map(ranges).sum::<usize>()
+    }
+
     fn sort_out(&mut self, column: &Column, in_play: &[RuleId], work: &mut Work) -> Result<(), OverLimit> {
         let members = |rule: &RuleId| column.sets[*rule as usize].map(|set| column.partition.members(set));
         self.wide.clear();
@@ -242,7 +254,11 @@ impl<T> Lists<T> {
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = &[T]> {
-        (0..self.ends.len() as u32).map(|number| self.get(number))
+        self.iter_from(0)
+    }
+
+    fn iter_from(&self, first: usize) -> impl ExactSizeIterator<Item = &[T]> {
+        (first as u32..self.ends.len() as u32).map(|number| self.get(number))
     }
 
     /// Makes a list of the items that were pushed since the last.
