@@ -36,7 +36,8 @@ pub fn install(packages: &[Package]) -> Result<()> {
 
 /// Runs a command that must succeed, and returns what it printed.
 pub fn output(command: &mut Command) -> Result<String> {
-    let program = command.get_program().to_string_lossy().into_owned();
+    // Errors end up in the manual, where a path would mean nothing.
+    let program = command.get_program().to_string_lossy().rsplit('/').take(1).collect::<String>();
     let output = command.stdin(Stdio::null()).output().with_context(|| format!("cannot run {program}"))?;
     if !output.status.success() {
         let said: String = String::from_utf8_lossy(&output.stderr).trim().chars().take(600).collect();
