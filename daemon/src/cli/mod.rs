@@ -1,6 +1,7 @@
 //! The command line. Results go to stdout; logs, progress and errors to stderr.
 
 mod analyse;
+mod asking;
 mod check;
 mod import;
 mod operate;

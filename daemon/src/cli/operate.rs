@@ -10,6 +10,7 @@ use inplay_config::text::printable;
 use serde::de::DeserializeOwned;
 use serde_json::json;
 
+use super::asking::Asking;
 use super::outcome::{Failure, Outcome, print, print_json};
 use crate::api::report::{Change, Flow, Learned};
 use crate::api::{Locations, Request};
@@ -78,15 +79,6 @@ pub(super) enum Command {
         #[command(flatten)]
         asking: Asking,
     },
-}
-
-#[derive(clap::Args)]
-pub(super) struct Asking {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    locations: Locations,
 }
 
 impl From<LoadError> for Failure {
@@ -212,10 +204,6 @@ impl Asking {
             false => service::detach_alone(&self.locations.paths())?,
         };
         self.say(&json!({ "detached": detached }), if detached { "detached" } else { "nothing was attached" })
-    }
-
-    fn say(&self, json: &serde_json::Value, line: &str) -> Outcome {
-        if self.json { print_json(json) } else { print(|out| writeln!(out, "{line}")) }
     }
 }
 

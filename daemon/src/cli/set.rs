@@ -13,9 +13,10 @@ use inplay_config::text::printable;
 use inplay_config::{list, text};
 use serde::Serialize;
 
+use super::asking::Asking;
 use super::outcome::{Failure, Outcome, print, print_json};
 use crate::api::report::{SetChange, SetEntry};
-use crate::api::{Locations, Request, SetEdit};
+use crate::api::{Request, SetEdit};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -87,15 +88,6 @@ pub(super) struct Whose {
     by: Option<String>,
 }
 
-#[derive(clap::Args)]
-pub(super) struct Asking {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-    #[command(flatten)]
-    locations: Locations,
-}
-
 /// Unlike the times of the settings it has no upper limit, since fail2ban's bans grow to many years.
 fn time(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text).or_else(|_| humantime::parse_duration(&text.to_lowercase())) {
@@ -115,16 +107,18 @@ impl Command {
             Self::Add { entries, time, by, asking } => {
                 let edit = SetEdit::Add { addresses: entries.read()?, for_ms: time.map(milliseconds) };
                 let request = Request::ChangeSet { set: entries.name.0, by, edits: vec![edit] };
-                asking.change(request, |change| format!("{} added, {} renewed", change.added, change.renewed))
+                asking.change_set(request, |change| {
+                    format!("{} added, {} renewed", change.added, change.renewed)
+                })
             }
             Self::Del { entries, whose, asking } => {
                 let edits = vec![SetEdit::Del { addresses: entries.read()? }];
-                asking.change(Request::ChangeSet { set: entries.name.0, by: whose.by, edits }, removed)
+                asking.change_set(Request::ChangeSet { set: entries.name.0, by: whose.by, edits }, removed)
             }
             Self::Flush { name, whose, asking } => {
-                asking.change(Request::FlushSet { set: name.0, by: whose.by }, removed)
+                asking.change_set(Request::FlushSet { set: name.0, by: whose.by }, removed)
             }
-            Self::List { name, asking } => asking.list(name.map(|name| name.0)),
+            Self::List { name, asking } => asking.list_sets(name.map(|name| name.0)),
             Self::Feed(feed) => feed.run(),
         }
     }
@@ -152,12 +146,12 @@ impl Entries {
 }
 
 impl Asking {
-    fn change(&self, request: Request, in_words: impl Fn(&SetChange) -> String) -> Outcome {
+    fn change_set(&self, request: Request, in_words: impl Fn(&SetChange) -> String) -> Outcome {
         let change = self.locations.client()?.ask(request)?;
-        if self.json { print_json(&change) } else { print(|out| writeln!(out, "{}", in_words(&change))) }
+        self.say(&change, &in_words(&change))
     }
 
-    fn list(&self, set: Option<String>) -> Outcome {
+    fn list_sets(&self, set: Option<String>) -> Outcome {
         #[derive(Serialize)]
         struct Listing {
             entries: Vec<SetEntry>,
