@@ -12,6 +12,8 @@ use rtnetlink::sys::Socket;
 use rtnetlink::sys::protocols::{NETLINK_NETFILTER, NETLINK_ROUTE};
 
 const HEADER: usize = 16;
+/// The size of `nfgenmsg`, which starts the body of each of netfilter's messages.
+pub(super) const NETFILTER_HEADER: usize = 4;
 
 /// Sends a change and waits for its acknowledgement.
 pub(super) fn change(kind: u16, flags: u16, body: &[u8]) -> io::Result<()> {

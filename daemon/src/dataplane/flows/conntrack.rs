@@ -12,10 +12,8 @@ use inplay_common::packet::protocol;
 
 use super::learn::Sending;
 use crate::dataplane::links::Routed;
-use crate::dataplane::netlink::{self, Attributes, Connection};
+use crate::dataplane::netlink::{self, Attributes, Connection, NETFILTER_HEADER};
 
-/// The size of `nfgenmsg`.
-const HEADER: usize = 4;
 const GET_CONNECTIONS: u16 = 1 << 8 | 1;
 
 const CTA_TUPLE_ORIG: u16 = 1;
@@ -67,8 +65,8 @@ pub(super) fn list(mut visit: impl FnMut(Entry)) -> io::Result<()> {
     if !fs::read_to_string("/proc/sys/net/netfilter/nf_conntrack_count").is_ok_and(|it| it.trim() != "0") {
         return Ok(());
     }
-    Connection::open(libc::NETLINK_NETFILTER)?.list(GET_CONNECTIONS, &[0; HEADER], |body| {
-        Entry::decode(Attributes::after(HEADER, body)).into_iter().for_each(&mut visit)
+    Connection::open(libc::NETLINK_NETFILTER)?.list(GET_CONNECTIONS, &[0; NETFILTER_HEADER], |body| {
+        Entry::decode(Attributes::after(NETFILTER_HEADER, body)).into_iter().for_each(&mut visit)
     })
 }
 

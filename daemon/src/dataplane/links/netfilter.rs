@@ -2,10 +2,8 @@
 
 use std::{fs, io};
 
-use super::netlink::{self, Attributes};
+use super::netlink::{self, Attributes, NETFILTER_HEADER};
 
-/// The size of `nfgenmsg`.
-const HEADER: usize = 4;
 const GET_CHAINS: u16 = 10 << 8 | 4;
 const GET_FLOWTABLES: u16 = 10 << 8 | 23;
 const CHAIN_USE: u16 = 6;
@@ -31,7 +29,7 @@ pub(super) fn translated() -> io::Result<Families> {
     let mut families =
         Families { ipv4: has_nat("/proc/net/ip_tables_names"), ipv6: has_nat("/proc/net/ip6_tables_names") };
     for body in list(GET_CHAINS)? {
-        let chain = Attributes::after(HEADER, &body);
+        let chain = Attributes::after(NETFILTER_HEADER, &body);
         if chain.text(CHAIN_TYPE).as_deref() == Some("nat") && chain.word(CHAIN_USE) != Some(0) {
             let family = body.first().map_or(libc::NFPROTO_INET, |family| (*family).into());
             families.ipv4 |= family != libc::NFPROTO_IPV6;
@@ -59,7 +57,7 @@ impl Flowtable {
     pub(super) fn list() -> io::Result<Vec<Self>> {
         Ok(list(GET_FLOWTABLES)?
             .iter()
-            .filter_map(|body| Self::decode(Attributes::after(HEADER, body)))
+            .filter_map(|body| Self::decode(Attributes::after(NETFILTER_HEADER, body)))
             .collect())
     }
 
@@ -85,7 +83,7 @@ impl Flowtable {
 
 /// A kernel without nftables has nothing to list.
 fn list(request: u16) -> io::Result<Vec<Vec<u8>>> {
-    match netlink::dump_netfilter(request, &[0; HEADER]) {
+    match netlink::dump_netfilter(request, &[0; NETFILTER_HEADER]) {
         Err(error) if matches!(error.raw_os_error(), Some(libc::EPROTONOSUPPORT | libc::EINVAL)) => {
             Ok(Vec::new())
         }
