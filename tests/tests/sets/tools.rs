@@ -8,6 +8,8 @@ use std::os::unix::process::CommandExt as _;
 
 use inplay_tests::router::Reply;
 use inplay_tests::{Process, wait_for};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 
 use super::*;
 
@@ -182,28 +184,41 @@ fn crowdsec_bans(feeds_via_stdin: bool) {
         server.host.command("cscli").args(["lapi", "status"]).finish().code == Some(0)
     });
 
-    server.append(SETTINGS, "api_key: secret\nupdate_frequency: 200ms\n");
+    server.append(SETTINGS, "api_key: secret\nupdate_frequency: 200ms\nlog_mode: stdout\n");
     server.follow_manual(SETTINGS);
     if feeds_via_stdin {
         server.daemon.kill();
     } else {
         server.host.sh(&format!("sed -i /feed_via_stdin/d {SETTINGS}"));
     }
-    let _bouncer =
+    let bouncer =
         server.start("crowdsec-custom-bouncer -c /etc/crowdsec/bouncers/crowdsec-custom-bouncer.yaml");
-    server.host.sh("cscli decisions add --ip 198.51.100.9 --type captcha
-        cscli decisions add --range 192.0.2.0/24 --duration 1h
-        cscli decisions add --ip 2001:db8::2 --duration 1h");
+    // CrowdSec never hands out a decision that was being stored during a poll, so the bouncer waits meanwhile.
+    let decide = |host: &Netns, decisions: &[&str]| {
+        let group = Pid::from_raw(bouncer.pid().cast_signed());
+        killpg(group, Signal::SIGSTOP).unwrap();
+        decisions.iter().for_each(|decision| drop(host.sh(&format!("cscli decisions {decision}"))));
+        killpg(group, Signal::SIGCONT).unwrap();
+    };
+    bouncer.wait_for_log("adding '0' decisions");
+    decide(
+        &server.host,
+        &[
+            "add --ip 198.51.100.9 --type captcha",
+            "add --range 192.0.2.0/24 --duration 1h",
+            "add --ip 2001:db8::2 --duration 1h",
+        ],
+    );
     if feeds_via_stdin {
         server.daemon.restart();
     }
     server.wait_for_entries(&["192.0.2.0/24 crowdsec", "2001:db8::2 crowdsec"]);
     server.expect_banned([true, true]);
 
-    server.host.sh("cscli decisions delete --ip 2001:db8::2");
+    decide(&server.host, &["delete --ip 2001:db8::2"]);
     server.wait_for_entries(&["192.0.2.0/24 crowdsec"]);
     server.expect_banned([true, false]);
-    server.host.sh("cscli decisions delete --all");
+    decide(&server.host, &["delete --all"]);
     server.wait_for_entries(&[]);
     server.expect_banned([false, false]);
 }
