@@ -55,6 +55,7 @@ pub struct Outline {
     /// The classifiers, whose size is linear in the rules' intervals.
     cells: Vec<u32>,
     steps: Steps,
+    work: usize,
 }
 
 impl Outline {
@@ -73,7 +74,7 @@ impl Outline {
         let mut work = Work(limits.work);
         let rules = Rules::new(policies, leaf, &mut work)?;
         let room = limits.bytes.min(Table::MAX_BYTES).checked_sub(Table::OVERHEAD).ok_or(OverLimit)? / 4;
-        let levels = order::best(&rules, room, work)?;
+        let (levels, of_levels) = order::best(&rules, room, work)?;
 
         let mut header = Header { contents: Contents::Diagram as u32, ..Header::default() };
         let classes = levels.levels.iter().map(|level| level.classes).max().unwrap_or(0);
@@ -93,7 +94,12 @@ impl Outline {
             let classifier = &mut header.fields[rules.columns[place.column].field.0];
             (classifier.step, classifier.stride) = (place.step as u8, place.stride as u32 * 4);
         }
-        Ok(Self { header, widths, cells, steps })
+        Ok(Self { header, widths, cells, steps, work: limits.work - work.0 + of_levels })
+    }
+
+    /// What counting took of [`Limits::work`], in the order of fields that was kept.
+    pub fn work(&self) -> usize {
+        self.work
     }
 
     /// The size of the table.

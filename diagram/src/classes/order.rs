@@ -12,8 +12,8 @@ const SMALL: u64 = 8 << 10;
 /// The work that improving an order may take.
 const PATIENCE: usize = 4 << 20;
 
-/// The smallest diagram found, of at most `room` cells. Each rule of thumb may take all of `work`.
-pub fn best(rules: &Rules, room: u64, work: Work) -> Result<Levels, OverLimit> {
+/// The smallest diagram found, of at most `room` cells, and the work of its order. Each rule of thumb may take all of `work`.
+pub fn best(rules: &Rules, room: u64, work: Work) -> Result<(Levels, usize), OverLimit> {
     let mut orders = rules_of_thumb(rules).into_iter();
     let first = orders.find_map(|order| Tried::new(rules, order, room, work).ok()).ok_or(OverLimit)?;
     let mut search = Search { rules, best: first, patience: PATIENCE };
@@ -28,7 +28,7 @@ pub fn best(rules: &Rules, room: u64, work: Work) -> Result<Levels, OverLimit> {
         order.insert(to, moved);
         search.consider(order);
     }
-    Ok(search.best.levels)
+    Ok((search.best.levels, search.best.work))
 }
 
 struct Search<'a> {

@@ -1,6 +1,6 @@
 //! The finished table, in one block that the kernel reads as it is.
 
-use inplay_common::classes::{self, Classifier, Contents, Header, Lookup, PADDING, Widths};
+use inplay_common::classes::{self, Classifier, Contents, EAGER_HALVINGS, Header, Lookup, PADDING, Widths};
 use inplay_common::field::Family;
 use inplay_common::key::Key;
 use inplay_common::walk::{Borrowed, Found};
@@ -11,6 +11,7 @@ pub struct Table {
     widths: Widths,
     nodes: usize,
     steps: u32,
+    reads: u32,
 }
 
 impl Table {
@@ -32,7 +33,10 @@ impl Table {
         let fields = [header.contents, header.steps].into_iter().chain(header.roots).chain(classifiers);
         start.iter_mut().zip(fields).for_each(|(cell, value)| *cell = value);
         rest[..cells.len()].copy_from_slice(cells);
-        Self { words, widths, nodes, steps: header.steps }
+        let search = |halvings: u8| if halvings == 0 { 0 } else { 2 + EAGER_HALVINGS.min(halvings.into()) };
+        let reads = |it: &Classifier| u32::from(it.levels) + search(it.halvings) + search(it.low_halvings);
+        let reads = header.fields.iter().map(reads).sum::<u32>() + header.steps;
+        Self { words, widths, nodes, steps: header.steps, reads }
     }
 
     /// A table that holds nothing.
@@ -56,6 +60,11 @@ impl Table {
     /// The nodes that every lookup visits: at most one for each field that is examined.
     pub fn steps(&self) -> u32 {
         self.steps
+    }
+
+    /// The cells that every lookup reads, those that classify included. A long list takes a few more.
+    pub fn reads(&self) -> u32 {
+        self.reads
     }
 
     /// Runs the kernel's lookup on the host, for the policy at `root` and a packet with these values.

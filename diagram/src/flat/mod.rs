@@ -48,6 +48,11 @@ impl<D> Source<'_, D> {
         };
         self.order.iter().map(depth).max().unwrap_or(0) * nodes::index_bytes(1 << cut::MIN_BITS) as u64
     }
+
+    /// The steps that a packet aimed at these rules takes on average, in a `table` that has them at `entry`.
+    pub fn mean_steps(&self, table: &Table, entry: usize) -> Option<f32> {
+        Some(sample::steps_in(table, entry, &Rules::new(self, |_| Leaf::NONE).ok()?))
+    }
 }
 
 /// Why there is no table.
