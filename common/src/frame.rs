@@ -4,7 +4,7 @@
 
 use crate::counters::DropReason;
 use crate::field::{Family, NO_MAC};
-use crate::packet::{Address, Fragment, Packet, Transport, protocol};
+use crate::packet::{Address, Extension, Fragment, Packet, Transport, protocol};
 
 pub const ETHERTYPE_IPV4: u16 = 0x0800;
 pub const ETHERTYPE_IPV6: u16 = 0x86dd;
@@ -260,12 +260,27 @@ fn extension_headers(frame: &impl Frame, packet: &mut Packet) -> Result<(), Unju
                 packet.protocol = 0;
                 return Ok(());
             }
+        } else {
+            note_extension(kind, header.0[2], packet);
         }
     }
     if is_extension_header(packet.protocol) {
         Err(Unjudged::Dropped(DropReason::TooManyHeaders))
     } else {
         Ok(())
+    }
+}
+
+/// `third` is the third byte of a header of this `kind`, which in a routing header is its type.
+#[inline(always)]
+fn note_extension(kind: u8, third: u8, packet: &mut Packet) {
+    const HAS_ROUTING: u32 = Extension::MASK + 1;
+    if packet.reserved & HAS_ROUTING == 0 {
+        packet.reserved = match (kind, third) {
+            (protocol::ROUTING, 0) => Extension::SourceRoute as u32 | HAS_ROUTING,
+            (protocol::ROUTING, _) => Extension::Other as u32 | HAS_ROUTING,
+            _ => Extension::Other as u32,
+        };
     }
 }
 

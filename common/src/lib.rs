@@ -11,6 +11,7 @@ pub mod field;
 pub mod flow;
 pub mod frame;
 pub mod generation;
+pub mod host;
 pub mod key;
 pub mod limit;
 pub mod live;

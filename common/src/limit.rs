@@ -75,7 +75,7 @@ pub struct Limiter {
 pub struct Allowance {
     rate: Rate,
     pub paid_until: Word,
-    /// Not zero if each source has its own state.
+    /// Not zero if each source has its own state: [`Self::PER_ADDRESS`] if each IPv6 address has.
     pub per_source: u32,
     /// The rule's first rank.
     pub rank: u32,
@@ -86,6 +86,8 @@ pub struct Allowance {
     scale: u32,
     /// The most that one packet pays for.
     most: u64,
+    /// For [`Self::PER_ADDRESS`]: keeps a sender from choosing an address that shares another's state.
+    pub secret: u64,
 }
 
 // Pins of either kind are read as allowances.
@@ -93,6 +95,8 @@ const _: () = assert!(size_of::<Allowance>() == size_of::<Limiter>());
 const _: () = assert!(core::mem::offset_of!(Allowance, rank) == core::mem::offset_of!(Limiter, rank));
 
 impl Allowance {
+    pub const PER_ADDRESS: u32 = 2;
+
     /// `amount` in `seconds`, and `burst` at once. If one of them is zero, nothing passes.
     pub fn new(amount: u64, seconds: u32, burst: u64) -> Self {
         const PRECISION: u128 = 1 << 20;
@@ -120,7 +124,7 @@ impl Allowance {
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Source {
-    /// An IPv4 address, or the first 64 bits of an IPv6 address.
+    /// An IPv4 address, or the first 64 bits of an IPv6 address, or a hash of all of it.
     pub address: u64,
     /// Half of the allowance's key.
     pub limiter: u32,
@@ -129,14 +133,16 @@ pub struct Source {
 }
 
 impl Source {
-    /// The part of `address` that has an allowance of its own.
     #[inline(always)]
-    pub fn part(family: Family, address: &Address) -> u64 {
-        if family == Family::V4 { address.low } else { address.high }
-    }
-
-    #[inline(always)]
-    pub fn new(allowance: &Allowance, family: u32, part: u64) -> Self {
+    pub fn new(allowance: &Allowance, family: u32, address: &Address) -> Self {
+        let part = if family == Family::V4 as u32 {
+            address.low
+        } else if allowance.per_source == Allowance::PER_ADDRESS {
+            let mix = |word: u64| (word ^ word >> 32).wrapping_mul(allowance.secret | 1);
+            address.high ^ mix(mix(address.low ^ allowance.secret))
+        } else {
+            address.high
+        };
         Self {
             address: part,
             limiter: (allowance.key >> 32) as u32,

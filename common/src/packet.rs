@@ -65,6 +65,21 @@ pub enum Fragment {
     Later,
 }
 
+/// The IPv6 extension headers of a packet, a fragment header aside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u32)]
+pub enum Extension {
+    None,
+    Other,
+    /// The first routing header is of type 0.
+    SourceRoute,
+}
+
+impl Extension {
+    /// The bits of [`Packet::reserved`] that hold one.
+    pub const MASK: u32 = 3;
+}
+
 /// The transport headers that are read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Transport {
@@ -133,6 +148,7 @@ pub struct Packet {
     pub tcp_flags: u8,
     pub ttl: u8,
     pub dscp: u8,
+    /// The number of an [`Extension`] in its lowest bits. The others are the parser's.
     pub reserved: u32,
 }
 

@@ -39,6 +39,20 @@ impl Topic {
     pub const TO: Self = Self(1);
     /// One if the packet is beyond the rate with the operand's number. Otherwise zero, and it pays.
     pub const OVER: Self = Self(2);
+    /// The [`Locality`](crate::host::Locality) of the destination.
+    pub const LOCAL: Self = Self(3);
+    /// The [way out](crate::host::Link::way_out) of the destination's route.
+    pub const OUT: Self = Self(4);
+    pub const REVERSE_PATH: Self = Self(5);
+    pub const CAST: Self = Self(6);
+    /// The packet's [`Extension`](crate::packet::Extension).
+    pub const EXTENSION: Self = Self(7);
+
+    /// Its place in a set of topics.
+    #[inline(always)]
+    pub const fn bit(self) -> u64 {
+        1 << self.0
+    }
 }
 
 /// One question of a rule, and the answers with which the rule matches.
@@ -50,6 +64,7 @@ pub struct Term {
     /// The lowest of the bits in which [`Answers`] keep the question's, and their mask.
     pub place: u32,
     pub mask: u32,
+    /// With `highest` below `lowest`, the answers are all but those between.
     pub lowest: u32,
     pub highest: u32,
     /// The offset of the rule's next term, or zero.
@@ -113,7 +128,7 @@ pub fn inquire(
             term = read_at(script, 0, size_of::<Term>(), in_turn(offset))?;
             answers.note(&term, known);
         }
-        if !(term.lowest..=term.highest).contains(&(known - 1)) {
+        if (known - 1).wrapping_sub(term.lowest) > term.highest.wrapping_sub(term.lowest) {
             return Some(Outcome::GivesWay(term.floor));
         }
         if term.next == 0 {

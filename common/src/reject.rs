@@ -40,7 +40,25 @@ pub fn is_answerable(frame: &impl Frame, packet: &Packet) -> bool {
         && (packet.mac == NO_MAC || is_between_stations(frame))
 }
 
-/// Whether neither Ethernet address is that of a group. This also tells a subnet's broadcast address.
+/// Whether the packet is of IPv6, or its header has the right checksum.
+#[inline(always)]
+pub fn has_sound_header(frame: &impl Frame, packet: &Packet) -> bool {
+    const MOST_WORDS: u32 = 15;
+    let (mut total, mut word) = (0, [0; 4]);
+    for at in (0..MOST_WORDS).map(|number| number * 4) {
+        let offset = u32::from(packet.ip_offset) + at;
+        if packet.family == Family::V6 || offset >= packet.transport_offset.into() {
+            break;
+        }
+        if !frame.read(offset, &mut word) {
+            return false;
+        }
+        total += u64::from(u32::from_ne_bytes(word));
+    }
+    packet.family == Family::V6 || checksum(total) == 0
+}
+
+/// Whether neither Ethernet address is that of a group.
 #[inline(always)]
 fn is_between_stations(frame: &impl Frame) -> bool {
     let mut addresses = [0; 7];

@@ -8,6 +8,7 @@ mod budget;
 mod consistency;
 mod document;
 mod files;
+pub mod implied;
 pub mod item;
 mod lexer;
 mod listed;
@@ -150,7 +151,18 @@ pub struct Rate {
     pub unit: Unit,
     pub period: Seconds,
     pub burst: u64,
-    pub per_source: bool,
+    pub per: Per,
+}
+
+/// Who has a rate to themselves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Per {
+    /// All sources together.
+    Rule,
+    /// Each IPv4 address, and each IPv6 /64.
+    Source,
+    Address,
 }
 
 /// What a rate counts.
@@ -188,6 +200,64 @@ pub enum Clause {
     FromLive(Box<Live>),
     ToLive(Box<Live>),
     Over(Rate),
+    /// `to local` or `to self`. A rule may have it beside a `to` with addresses.
+    ToHost {
+        host: Host,
+        negated: bool,
+    },
+    /// With or without `not`, it matches only packets that are forwarded.
+    Out(Value<Interface>),
+    /// `out none`: packets that are not.
+    OutNone,
+    ReversePath(Value<ReversePath>),
+    Cast(Value<Cast>),
+    Extension(Value<Extension>),
+    /// `state` with `invalid` among its items.
+    Standing(Value<Standing>),
+}
+
+/// Some of this machine's addresses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Host {
+    /// All at which it listens: its own, broadcast and multicast.
+    Local,
+    /// `self`: only its own.
+    Own,
+}
+
+/// By which interface the route to a packet's source leaves.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum ReversePath {
+    /// The one that the packet came in on.
+    Ok,
+    Other,
+    None,
+}
+
+/// The kind of a frame's destination.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Cast {
+    Unicast,
+    Broadcast,
+    Multicast,
+}
+
+/// A packet's IPv6 extension headers, a fragment header aside.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Extension {
+    None,
+    Other,
+    /// The first routing header is of type 0.
+    SourceRoute,
+}
+
+/// A state, or the part of `new` that could open no connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Standing {
+    State(State),
+    Invalid,
 }
 
 /// The union of live sets and fixed addresses, or its complement.

@@ -1,8 +1,8 @@
 //! The policy model of the first release. Programs build and match its types in full, so they cannot grow.
 //!
 //! All the work is done by [`language`], whose model holds everything that can be written today. Each type here
-//! converts to its namesake there. The other way fails for live sets, `over`, `add`, `default ... log` and a
-//! `limit` that is not in packets a second, so the readers here refuse a policy that has one of those.
+//! converts to its namesake there. The other way fails for questions, `add`, `default ... log` and a `limit`
+//! that is not in packets a second, so the readers here refuse a policy that has one of those.
 
 use std::fmt::{self, Display, Formatter};
 use std::path::Path;
@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use crate::Error;
 pub(crate) use crate::language::Spelling;
-use crate::language::{self, Outline, Rate, Seconds, Unit};
+use crate::language::{self, Outline, Per, Rate, Seconds, Unit};
 pub use crate::language::{
     Action, Addresses, Contradiction, Family, Files, Flags, Fragment, IcmpType, Interface, Order, Origin,
     Range, Snapshot, State, Value, item, names,
@@ -237,7 +237,7 @@ impl From<Limit> for Rate {
             unit: Unit::Packets,
             period: Seconds(1),
             burst: burst.into(),
-            per_source,
+            per: if per_source { Per::Source } else { Per::Rule },
         }
     }
 }
@@ -256,8 +256,11 @@ impl TryFrom<Rate> for Limit {
     type Error = Error;
 
     fn try_from(rate: Rate) -> Result<Self, Error> {
-        let limit =
-            Self { per_second: rate.amount as u32, burst: rate.burst as u32, per_source: rate.per_source };
+        let limit = Self {
+            per_second: rate.amount as u32,
+            burst: rate.burst as u32,
+            per_source: rate.per != Per::Rule,
+        };
         let refusal = || too_new(format_args!("limit {rate}"));
         (Rate::from(limit) == rate).then_some(limit).ok_or_else(refusal)
     }

@@ -22,12 +22,14 @@ use crate::{questions, walk};
 #[inline(always)]
 pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u32)> {
     let ifindex = hook.ifindex();
-    let slot = LinkSlot::home(ifindex);
-    let entry = &linked::shared().links[slot.0 as usize];
-    if entry.device().ifindex() != ifindex || hook.is_merged() {
+    // The stack has room for the slot alone, and not for the index and the entry's address too.
+    let slot = LinkSlot(opaque(LinkSlot::home(ifindex).0.into()) as u32);
+    let entry = #[inline(always)]
+    || &linked::shared().links[LinkSlot::home(opaque(slot.0.into()) as u32).0 as usize];
+    if entry().device().ifindex() != ifindex || hook.is_merged() {
         return None;
     }
-    let (ethertype, offset, vlan) = link_layer(hook, entry.device().is_ethernet())?;
+    let (ethertype, offset, vlan) = link_layer(hook, entry().device().is_ethernet())?;
     let window = hook.window();
     let state = #[inline(always)]
     |probe: Probe| if probe.is_established(hook, slot) { State::Established } else { State::New };
@@ -36,7 +38,7 @@ pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u
     macro_rules! take {
         ($family:expr) => {{
             let plain = Plain::new(window, hook.least_size(window), $family, offset, vlan)?;
-            let (probe, table) = (Probe::of(&plain, entry)?, Classes($family));
+            let (probe, table) = (Probe::of(&plain, entry())?, Classes($family));
             if table.decides() {
                 let ((lookup, inquiry), widths) =
                     (room.put_before(Lookup::default()), const { widths($family) });
@@ -47,7 +49,7 @@ pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u
                     #[inline(always)]
                     |at| match Field::ALL.get(at) {
                         Some(Field::State) => None,
-                        Some(Field::Interface) => Some(entry.device().interface().into()),
+                        Some(Field::Interface) => Some(entry().device().interface().into()),
                         Some(field) => Some(plain.field(*field)),
                         None => Some(0),
                     },
@@ -60,11 +62,11 @@ pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u
                     |at| (at == Field::State as usize).then_some(state),
                 )?;
                 let decision =
-                    questions::by_classes((lookup, inquiry), $family, state as u32, plain.length())?;
-                return Some((decision, slot, plain.length()));
+                    questions::by_classes(hook, (lookup, inquiry), $family, state as u32, plain.length())?;
+                return Some((decision, LinkSlot::home(slot.0), plain.length()));
             }
             key = room.put(Key::default());
-            plain.pack(linked::fields(), entry.device().interface(), State::New, key);
+            plain.pack(linked::fields(), entry().device().interface(), State::New, key);
             ($family, plain.length(), probe)
         }};
     }
@@ -80,7 +82,7 @@ pub fn plain<H: Hook>(hook: H, room: &mut Room) -> Option<(Decision, LinkSlot, u
     let decision = walk::inline(Class { family, later_fragment: false }, key)?;
     let state = key.get(Field::State, Family::V4) as u32;
     questions::open(room.put_before(()).1, state);
-    Some((decision, slot, length))
+    Some((decision, LinkSlot::home(slot.0), length))
 }
 
 /// What a frame with at most one tag holds, where that starts, and its VLAN.

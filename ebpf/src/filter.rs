@@ -12,6 +12,7 @@ use inplay_common::frame::Unjudged;
 use inplay_common::generation::{Feature, LinkSlot};
 use inplay_common::machine::opaque;
 use inplay_common::packet::Packet;
+use inplay_common::question::Topic;
 use inplay_common::table::Leaf;
 
 use crate::hook::Hook;
@@ -62,7 +63,7 @@ pub fn by_calls(hook: impl Hook, mut decided: u32, room: &mut Room) -> i32 {
             decided = look_up(state, 0);
         }
         // SAFETY: whichever lookup came first has opened the inquiry.
-        decided = unsafe { questions::by_calls(decided, packet, inquiry, look_up) };
+        decided = unsafe { questions::by_calls(hook, decided, packet, inquiry, look_up) };
     }
     hook.call_conclude(outcome, decided, packet)
 }
@@ -92,7 +93,12 @@ pub fn conclude<H: Hook>(hook: H, outcome: Outcome, decided: u32, packet: &Packe
         return refuse(DropReason::UnknownInterface);
     }
     if decided == UNDECIDED {
-        return refuse(DropReason::Internal);
+        // All else that can fail is a fault of ours.
+        return refuse(if linked::asks(Topic::OUT) {
+            DropReason::UnknownInterface
+        } else {
+            DropReason::Internal
+        });
     }
 
     let decision = decision(decided);
@@ -117,7 +123,7 @@ pub fn conclude<H: Hook>(hook: H, outcome: Outcome, decided: u32, packet: &Packe
             H::PASS
         }
         Action::Reject if linked::uses(Feature::Reject) => {
-            let verdict = hook.call_reject(packet);
+            let verdict = if hook.call_may_answer(packet) { hook.call_reject(packet) } else { H::DROP };
             tally.link(slot, Fate::Rejected, count);
             tally.event(if verdict == H::DROP { Event::RejectSuppressed } else { Event::RejectSent }, count);
             verdict

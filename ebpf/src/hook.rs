@@ -1,25 +1,34 @@
 //! What differs between XDP and TC: how a frame is read and rewritten, and how a verdict is spelled.
 
+use core::ffi::c_void;
+
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::bpf_hdr_start_off::BPF_HDR_START_NET;
 use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action, xdp_md};
 use aya_ebpf::helpers::generated as helpers;
+use inplay_common::field::Family;
 use inplay_common::flow::Hash;
 use inplay_common::flow::table::Candidates;
 use inplay_common::frame::{Frame, Link, NOWHERE};
 use inplay_common::machine::opaque;
 use inplay_common::packet::Packet;
 use inplay_common::plain::Window;
+use inplay_common::question::Topic;
 use inplay_common::reject::Answer;
 
+use crate::host::Ends;
+use crate::questions::Inquiry;
 use crate::read::Outcome;
-use crate::{filter, flows, modifiers, read};
+use crate::{filter, flows, host, modifiers, questions, read};
 
 pub trait Hook: Frame + Copy {
     const DROP: i32;
     const PASS: i32;
     /// TC finds the first tag in metadata, and is what serves links without headers.
     const IS_TC: bool;
+
+    /// The program's context, as helpers take it.
+    fn context(self) -> *mut c_void;
 
     fn ifindex(self) -> u32;
 
@@ -56,11 +65,20 @@ pub trait Hook: Frame + Copy {
     fn call_error_state(self, packet: &Packet, slot: u32) -> u32;
     fn call_plain_state(self, hash: u64, candidates: u64, layout: u32, slot: u32) -> u32;
     fn call_reject(self, packet: &Packet) -> i32;
+    fn call_may_answer(self, packet: &Packet) -> bool;
+    fn call_inquire(self, packet: &Packet, inquiry: &mut Inquiry, decided: u32) -> u32;
+    fn call_ask_host(self, topic: Topic, family: Family, ends: &Ends) -> u32;
 }
 
 /// Instantiates the generic global functions for a hook, and implements the calls.
 macro_rules! global_functions {
-    ($hook:ident($context:ty): $conclude:ident, $read:ident, $error_state:ident, $plain_state:ident, $reject:ident) => {
+    ($hook:ident($context:ty): $conclude:ident, $read:ident, $error_state:ident, $plain_state:ident, $reject:ident,
+     $may_answer:ident, $inquire:ident, $ask_host:ident) => {
+        #[inline(always)]
+        fn context(self) -> *mut c_void {
+            self.0.cast()
+        }
+
         #[inline(always)]
         fn call_conclude(self, outcome: Outcome, decision: u32, packet: &Packet) -> i32 {
             #[unsafe(no_mangle)]
@@ -133,6 +151,61 @@ macro_rules! global_functions {
                 packet.and_then(|packet| modifiers::reject($hook(context), packet)).unwrap_or($hook::DROP)
             }
             $reject(self.0, packet)
+        }
+
+        #[inline(always)]
+        fn call_may_answer(self, packet: &Packet) -> bool {
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            extern "C" fn $may_answer(context: *mut $context, packet: *const Packet) -> u32 {
+                // SAFETY: the caller passes a reference.
+                let packet = unsafe { packet.as_ref() };
+                packet.is_some_and(|packet| modifiers::may_answer($hook(context), packet)).into()
+            }
+            $may_answer(self.0, packet) != 0
+        }
+
+        #[inline(always)]
+        fn call_inquire(self, packet: &Packet, inquiry: &mut Inquiry, decided: u32) -> u32 {
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            #[cold]
+            #[unsafe(link_section = ".text")]
+            extern "C" fn $inquire(
+                context: *mut $context,
+                packet: *const Packet,
+                inquiry: *mut Inquiry,
+                decided: u32,
+            ) -> u32 {
+                // SAFETY: the caller passes references.
+                match unsafe { (packet.as_ref(), inquiry.as_mut()) } {
+                    (Some(packet), Some(inquiry)) => {
+                        questions::inquire($hook(context), packet, inquiry, decided)
+                    }
+                    _ => filter::UNDECIDED,
+                }
+            }
+            $inquire(self.0, packet, inquiry, decided)
+        }
+
+        #[inline(always)]
+        fn call_ask_host(self, topic: Topic, family: Family, ends: &Ends) -> u32 {
+            #[unsafe(no_mangle)]
+            #[inline(never)]
+            #[cold]
+            #[unsafe(link_section = ".text")]
+            extern "C" fn $ask_host(
+                context: *mut $context,
+                topic: u32,
+                family: u32,
+                ends: *const Ends,
+            ) -> u32 {
+                let family = if family == Family::V4 as u32 { Family::V4 } else { Family::V6 };
+                // SAFETY: the caller passes a reference.
+                let ends = unsafe { ends.as_ref() };
+                ends.map_or(host::UNKNOWN, |ends| host::ask($hook(context), Topic(topic), family, ends))
+            }
+            $ask_host(self.0, topic.0, family as u32, ends)
         }
     };
 }
@@ -249,7 +322,8 @@ impl Hook for Xdp {
         written.then_some(xdp_action::XDP_TX as i32)
     }
 
-    global_functions!(Xdp(xdp_md): xdp_conclude, xdp_read, xdp_error_state, xdp_plain_state, xdp_reject);
+    global_functions!(Xdp(xdp_md): xdp_conclude, xdp_read, xdp_error_state, xdp_plain_state, xdp_reject,
+        xdp_may_answer, xdp_inquire, xdp_ask_host);
 }
 
 #[derive(Clone, Copy)]
@@ -410,5 +484,6 @@ impl Hook for Tc {
         }
     }
 
-    global_functions!(Tc(__sk_buff): tc_conclude, tc_read, tc_error_state, tc_plain_state, tc_reject);
+    global_functions!(Tc(__sk_buff): tc_conclude, tc_read, tc_error_state, tc_plain_state, tc_reject,
+        tc_may_answer, tc_inquire, tc_ask_host);
 }

@@ -11,6 +11,8 @@ use aya_ebpf::helpers::bpf_map_lookup_elem;
 use inplay_common::classes::{self, Contents};
 use inplay_common::field::{Family, FieldSet};
 use inplay_common::generation::{Feature, Shared};
+use inplay_common::host::Addresses;
+use inplay_common::question::Topic;
 use inplay_common::table::Repertoire;
 use inplay_common::walk::Memory;
 use inplay_common::{flow, live};
@@ -65,6 +67,31 @@ symbols! {
     answers: Map = "ANSWERS";
     /// The set of stations that `reject` may answer for.
     stations: Map = "STATIONS";
+
+    /// The daemon's copy of the machine's addresses, links and routes.
+    address_trie: Map = "ADDRESS_TRIE";
+    link_map: Map = "LINKS";
+    route_trie: Map = "ROUTE_TRIE";
+}
+
+/// Whether some rule asks about `topic`.
+#[inline(always)]
+pub fn asks(topic: Topic) -> bool {
+    symbol!("TOPICS" as u64) & topic.bit() != 0
+}
+
+#[inline(always)]
+pub fn asks_the_host() -> bool {
+    const ALL: u64 = Topic::LOCAL.bit() | Topic::OUT.bit() | Topic::REVERSE_PATH.bit() | Topic::CAST.bit();
+    symbol!("TOPICS" as u64) & ALL != 0
+}
+
+/// May be used only if some rule [`asks`] about [`Topic::LOCAL`].
+#[inline(always)]
+pub fn addresses() -> &'static Addresses {
+    let addresses = symbol!("ADDRESSES" as *const Addresses);
+    // SAFETY: the daemon links a map value of this type, and later changes only its atomic words.
+    unsafe { &*addresses }
 }
 
 /// Whether some rule needs `feature`.

@@ -1,6 +1,6 @@
 //! Asks live sets, and adds to them. A set is known by its number in the policy.
 //!
-//! Most packets are in no set, and learn that inline. The others cost a call, and one more for each length
+//! Most packets are in no set, and learn that inline. The others cost a call or two, and one more for each length
 //! at which some prefix is near. The verifier goes through each function once for every set, so a search
 //! that is repeated has a function of its own.
 
@@ -26,7 +26,8 @@ pub enum Way {
 pub fn covers(set: u32, family: Family, address: &Address, way: Way) -> bool {
     (way == Way::ByCall
         || linked::live_set(set).is_some_and(|table| table.may_cover(Prefix::host(family, *address))))
-        && live_covers(set, family as u32, address.high, address.low) != 0
+        && (live_has_host(set, family as u32, address.high, address.low) != 0
+            || live_covers(set, family as u32, address.high, address.low) != 0)
 }
 
 /// Bans `source` for `seconds`, unless it is banned for longer.
@@ -46,15 +47,22 @@ fn host(family: u32, high: u64, low: u64) -> Prefix {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
+extern "C" fn live_has_host(set: u32, family: u32, high: u64, low: u64) -> u32 {
+    let Some(table) = linked::live_set(set) else { return 0 };
+    let has = #[inline(always)]
+    |family: Family| table.has_host(Prefix::host(family, Address { high, low }), now());
+    if family == Family::V4 as u32 { has(Family::V4) } else { has(Family::V6) }.into()
+}
+
+/// By a prefix. Linux 6.1 has no stack for this and [`live_has_host`] in one function.
+#[unsafe(no_mangle)]
+#[inline(never)]
 extern "C" fn live_covers(set: u32, family: u32, high: u64, low: u64) -> u32 {
     let Some(table) = linked::live_set(set) else { return 0 };
     // Each family has code of its own, in which IPv4 needs few registers.
     let covers = #[inline(always)]
     |family: Family, levels: u32| {
         let host = Prefix::host(family, Address { high, low });
-        if table.has_host(host, now()) {
-            return true;
-        }
         let mut used = u64::from(table.levels(family));
         for level in 0..levels {
             if used == 0 {

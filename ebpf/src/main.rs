@@ -16,6 +16,7 @@ mod egress;
 mod filter;
 mod flows;
 mod hook;
+mod host;
 mod linked;
 mod live;
 mod modifiers;

@@ -20,7 +20,7 @@ use inplay_common::table::Leaf;
 
 use crate::hook::Hook;
 use crate::tally::Tally;
-use crate::{linked, live, read};
+use crate::{host, linked, live, read};
 
 /// Returns one, and counts the packet, if it is over the limit of the rule at `rank`.
 #[unsafe(no_mangle)]
@@ -30,8 +30,7 @@ pub extern "C" fn exceeds_limit(packet: *const Packet, rank: u32) -> u32 {
     let packet = unsafe { packet.as_ref() };
     let (Some(packet), true) = (packet, linked::uses(Feature::Limit)) else { return 1 };
     let Some(&Operands { limiter: number, .. }) = operands(rank) else { return 1 };
-    let source = Source::part(packet.family, &packet.source);
-    if admits(number, packet.family as u32, source, packet.count()) == Some(true) {
+    if admits(number, packet.family as u32, &packet.source, packet.count()) == Some(true) {
         return 0;
     }
     if let Some(tally) = Tally::of_this_cpu() {
@@ -61,24 +60,22 @@ pub fn is_over(number: u32, family: Family, source: &Address, count: Count) -> O
     if linked::rates() == 0 {
         return None;
     }
-    let admitted =
-        within_rate(number, family as u32, Source::part(family, source), count.packets, count.bytes);
+    let admitted = within_rate(number, family as u32, source, count.packets, count.bytes);
     (admitted <= 1).then_some(admitted == 0)
 }
 
 /// One or zero, and two if that could not be found out.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn within_rate(number: u32, family: u32, source: u64, packets: u64, bytes: u64) -> u32 {
-    if linked::rates() == 0 {
-        return 2;
-    }
+extern "C" fn within_rate(number: u32, family: u32, source: *const Address, packets: u64, bytes: u64) -> u32 {
+    // SAFETY: the caller passes a reference.
+    let (Some(source), true) = (unsafe { source.as_ref() }, linked::rates() != 0) else { return 2 };
     let number = number.wrapping_add(linked::limiter_count() as u32);
     admits(number, family, source, Count { packets, bytes }).map_or(2, u32::from)
 }
 
 #[inline(always)]
-fn admits(number: u32, family: u32, source: u64, count: Count) -> Option<bool> {
+fn admits(number: u32, family: u32, source: &Address, count: Count) -> Option<bool> {
     // SAFETY: the map's values are limiters, of which only the atomic word changes.
     let limiter = unsafe { linked::lookup::<_, Allowance>(linked::limiters(), &number).as_ref() }?;
     let paid_until = if linked::uses(Feature::LimitPerSource) && limiter.per_source != 0 {
@@ -137,13 +134,22 @@ pub extern "C" fn log_packet(packet: *const Packet, decision: u32, ifindex: u32,
     0
 }
 
-/// Turns the frame into an answer and returns the verdict that sends it, if one may be sent.
+/// Whether a rejected packet may be answered at all.
+#[inline(always)]
+pub fn may_answer(hook: impl Hook, packet: &Packet) -> bool {
+    linked::uses(Feature::Reject)
+        && reject::is_answerable(&hook, packet)
+        && may_speak_for_addressee(hook)
+        && !host::is_group(packet.family, &packet.source)
+        && !host::is_group(packet.family, &packet.destination)
+        && reject::has_sound_header(&hook, packet)
+}
+
+/// Turns the frame into an answer and returns the verdict that sends it, if the rate of answers allows one.
 #[inline(always)]
 pub fn reject(hook: impl Hook, packet: &Packet) -> Option<i32> {
     let shared = linked::shared();
     if !linked::uses(Feature::Reject)
-        || !reject::is_answerable(&hook, packet)
-        || !may_speak_for_addressee(hook)
         || !shared.reject_rate.admits(&shared.reject_paid_until, coarse_time(), 1)
     {
         return None;

@@ -9,13 +9,15 @@ use inplay_common::classes::Lookup;
 use inplay_common::counters::Count;
 use inplay_common::decision::Decision;
 use inplay_common::field::{Family, Field};
-use inplay_common::machine::{opaque, settle};
-use inplay_common::packet::{Address, Packet};
+use inplay_common::machine::{in_turn, opaque, settle};
+use inplay_common::packet::{Address, Extension, Packet};
 use inplay_common::plain::Plain;
 use inplay_common::question::{self, Answers, Outcome, Topic};
 use inplay_common::table::Leaf;
 
 use crate::filter::UNDECIDED;
+use crate::hook::Hook;
+use crate::host::{self, Ends};
 use crate::linked::{self, Classes, Script};
 use crate::live::{self, Way};
 use crate::modifiers;
@@ -37,7 +39,7 @@ pub struct Inquiry {
 /// as an [`Inquiry`] does, so that it can go on as one.
 #[repr(C)]
 pub struct PlainInquiry {
-    ends: [Address; 2],
+    ends: Ends,
     inquiry: MaybeUninit<Inquiry>,
 }
 
@@ -60,7 +62,7 @@ pub fn note(room: &mut MaybeUninit<PlainInquiry>, plain: &Plain) {
     if linked::rounds() != 0 {
         let end = #[inline(always)]
         |field| Address::from_bits(plain.field(field));
-        let ends = [end(Field::Source), end(Field::Destination)];
+        let ends = Ends { source: end(Field::Source), destination: end(Field::Destination) };
         settle(room.write(PlainInquiry { ends, inquiry: MaybeUninit::uninit() }));
     }
 }
@@ -68,6 +70,7 @@ pub fn note(room: &mut MaybeUninit<PlainInquiry>, plain: &Plain) {
 /// Finishes `lookup`, for a packet in `state` that was [noted](note). The decision may still ask.
 #[inline(always)]
 pub fn by_classes(
+    hook: impl Hook,
     (lookup, room): (&mut Lookup, &mut MaybeUninit<PlainInquiry>),
     family: Family,
     state: u32,
@@ -87,7 +90,8 @@ pub fn by_classes(
         }
         let ask = #[inline(always)]
         |topic, operand| {
-            answer(topic, operand, family, [&ends[0], &ends[1]], Count::one(length), Way::Inline)
+            let facts = Facts { family, ends, count: Count::one(length), extension: Extension::None as u32 };
+            answer(hook, topic, operand, facts, Way::Inline)
         };
         let terms = linked::terms().min(INLINE_TERMS);
         match question::inquire(Script, terms, (decision, family as u32), &mut inquiry.answers, ask) {
@@ -110,6 +114,7 @@ pub fn by_classes(
 /// If `decided` asks, `inquiry` must be open.
 #[inline(always)]
 pub unsafe fn by_calls(
+    hook: impl Hook,
     mut decided: u32,
     packet: &Packet,
     inquiry: &mut MaybeUninit<Inquiry>,
@@ -122,7 +127,7 @@ pub unsafe fn by_calls(
         }
         // SAFETY: the caller's promise.
         let inquiry = unsafe { inquiry.assume_init_mut() };
-        decided = inquire(packet, inquiry, decided);
+        decided = hook.call_inquire(packet, inquiry, decided);
         if decided == GIVES_WAY {
             decided = look_up(inquiry.state, inquiry.floor);
         }
@@ -135,15 +140,8 @@ pub unsafe fn by_calls(
 const GIVES_WAY: u32 = UNDECIDED - 1;
 
 /// The value of the same leaf without its questions, if its rule wins. If that gives way, the floor is raised.
-#[unsafe(no_mangle)]
-#[inline(never)]
-#[cold]
-#[unsafe(link_section = ".text")]
-extern "C" fn inquire(packet: *const Packet, inquiry: *mut Inquiry, decided: u32) -> u32 {
-    // SAFETY: the caller passes references.
-    let (Some(packet), Some(inquiry)) = (unsafe { (packet.as_ref(), inquiry.as_mut()) }) else {
-        return UNDECIDED;
-    };
+#[inline(always)]
+pub fn inquire(hook: impl Hook, packet: &Packet, inquiry: &mut Inquiry, decided: u32) -> u32 {
     // Older verifiers check a global function even if nothing calls it.
     if linked::rounds() == 0 {
         return UNDECIDED;
@@ -151,8 +149,19 @@ extern "C" fn inquire(packet: *const Packet, inquiry: *mut Inquiry, decided: u32
     let decision = Decision::from_leaf(Leaf::new(decided));
     let ask = #[inline(always)]
     |topic, operand| {
-        let ends = [&packet.source, &packet.destination];
-        answer(topic, operand, packet.family, ends, packet.count(), Way::ByCall)
+        // Or the compiler would work out the facts once, and keep them on the stack.
+        // SAFETY: the same reference.
+        let packet = unsafe { &*(in_turn(core::ptr::from_ref(packet) as u64) as *const Packet) };
+        // SAFETY: a packet starts with its ends.
+        let ends = unsafe { &*core::ptr::from_ref(packet).cast() };
+        let extension = packet.reserved & Extension::MASK;
+        answer(
+            hook,
+            topic,
+            operand,
+            Facts { family: packet.family, ends, count: packet.count(), extension },
+            Way::ByCall,
+        )
     };
     let rule = (decision, packet.class().index() as u32);
     match question::inquire(Script, linked::terms(), rule, &mut inquiry.answers, ask) {
@@ -165,21 +174,24 @@ extern "C" fn inquire(packet: *const Packet, inquiry: *mut Inquiry, decided: u32
     }
 }
 
-#[inline(always)]
-fn answer(
-    topic: Topic,
-    operand: u32,
+/// What answers need of a packet.
+struct Facts<'a> {
     family: Family,
-    [source, destination]: [&Address; 2],
+    ends: &'a Ends,
     count: Count,
-    way: Way,
-) -> Option<u32> {
+    extension: u32,
+}
+
+#[inline(always)]
+fn answer(hook: impl Hook, topic: Topic, operand: u32, facts: Facts, way: Way) -> Option<u32> {
+    let Facts { family, ends, count, extension } = facts;
     match topic {
-        Topic::FROM | Topic::TO => {
-            let address = if topic == Topic::FROM { source } else { destination };
+        Topic::FROM | Topic::TO if linked::asks(Topic::FROM) || linked::asks(Topic::TO) => {
+            let address = if topic == Topic::FROM { &ends.source } else { &ends.destination };
             Some(live::covers(operand, family, address, way).into())
         }
-        Topic::OVER => modifiers::is_over(operand, family, source, count).map(u32::from),
-        _ => None,
+        Topic::OVER => modifiers::is_over(operand, family, &ends.source, count).map(u32::from),
+        Topic::EXTENSION if linked::asks(Topic::EXTENSION) => Some(extension),
+        _ => host::answer(hook, topic, family, ends),
     }
 }

@@ -6,7 +6,7 @@
 use inplay_common::classes::{self, Contents};
 use inplay_common::decision::Decision;
 use inplay_common::field::{Class, Family};
-use inplay_common::key::Key;
+use inplay_common::key::{Key, WORDS};
 use inplay_common::walk::{Cursor, max_moves};
 
 use crate::linked::{self, Classes, Table};
@@ -59,10 +59,11 @@ fn start(class: Class, key: &mut Key) -> Option<Cursor> {
 }
 
 #[inline(always)]
-fn finish(mut cursor: Cursor, key: &Key) -> Option<Decision> {
+fn finish(cursor: Cursor, key: &mut Key) -> Option<Decision> {
+    *parked(key) = cursor;
     for _ in 0..max_moves(linked::max_steps() as u32).div_ceil(CALLED) {
-        match walk_on(&mut cursor, key) {
-            DONE => return Some(Decision::from_leaf(cursor.winner)),
+        match walk_on(key) {
+            DONE => return Some(Decision::from_leaf(parked(key).winner)),
             UNFINISHED => {}
             _ => break,
         }
@@ -70,20 +71,28 @@ fn finish(mut cursor: Cursor, key: &Key) -> Option<Decision> {
     None
 }
 
+/// Between calls the cursor lies in the last words of the key, which hold no field. The stack has no other room.
+#[inline(always)]
+fn parked(key: &mut Key) -> &mut Cursor {
+    const { assert!(size_of::<Cursor>() <= 2 * size_of::<u64>()) };
+    // SAFETY: two words are large enough and aligned, and any bytes are a valid cursor.
+    unsafe { &mut *key.0[WORDS - 2..].as_mut_ptr().cast() }
+}
+
 #[unsafe(no_mangle)]
 #[inline(never)]
 #[cold]
 #[unsafe(link_section = ".text")]
-extern "C" fn walk_on(cursor: *mut Cursor, key: *const Key) -> u32 {
-    // SAFETY: the caller passes references.
-    let (Some(saved), Some(key)) = (unsafe { (cursor.as_mut(), key.as_ref()) }) else { return FAILED };
+extern "C" fn walk_on(key: *mut Key) -> u32 {
+    // SAFETY: the caller passes a reference.
+    let Some(key) = (unsafe { key.as_mut() }) else { return FAILED };
     // Older verifiers check a global function even if nothing calls it.
     if Classes(Family::V4).decides() && Classes(Family::V6).decides() {
         return FAILED;
     }
-    let mut cursor = *saved;
+    let mut cursor = *parked(key);
     let outcome = line!(cursor, key, _ _ _ _);
-    *saved = cursor;
+    *parked(key) = cursor;
     outcome
 }
 

@@ -33,14 +33,17 @@ const QUESTIONS: &[&str] = &[
     "drop dport 6 over 1/s\n",
     "set a = live\ndrop dport 6 add @a for 1h\n",
     "set a = live\ndrop from @a\ndrop dport 6 over 3/min per source add @a for 1h\n",
+    "drop dport 6 to local\n",
+    "drop dport 6 out lan0\ndrop dport 7 reverse-path not ok\n",
 ];
 
-/// Every live set in one rule, and more rules for one packet than the entry point settles.
+/// Every live set in one rule, every other question, and more rules for one packet than the entry point settles.
 fn most_questions() -> String {
     let each = |line: &str, count| (0..count).map(|n| line.replace('N', &format!("{n}"))).collect::<String>();
     let sets = each("set sN = live max 1N\n", 16) + &format!("set all = {{ {} }}\n", each("@sN ", 16));
     sets + &each("drop from @sN\n", 6)
         + "drop dport 5 from not @all to not @all over 1kB/s per source add @s0 for 1h\n"
+        + "drop dport 6 to not self out { a, c } reverse-path other cast unicast extension none\ndrop dport 7 out b\n"
 }
 
 /// The fields that go in the key only if the policy examines them: one of each group that goes in together.

@@ -16,7 +16,8 @@ pub(super) struct Budget {
 }
 
 impl Budget {
-    /// A rule over a join counts once for each set that a packet can be in.
+    /// A rule over a join counts once for each set that a packet can be in, and one with `state invalid` or
+    /// `reverse-path` four times.
     pub fn rules(&self) -> usize {
         self.rules
     }
@@ -24,6 +25,9 @@ impl Budget {
     pub fn spend(&mut self, clauses: &[Clause], has_rate: bool) -> Result<(), Error> {
         let mut ways = 1;
         for clause in clauses {
+            if matches!(clause, Clause::Standing(_) | Clause::ReversePath(_)) {
+                ways *= 4;
+            }
             let (Clause::FromLive(live) | Clause::ToLive(live)) = clause else { continue };
             self.live.extend(live.sets.iter().map(|set| (clause.keyword(), set.clone())));
             if !live.fixed.negated {

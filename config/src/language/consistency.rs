@@ -50,6 +50,14 @@ pub fn contradiction(clauses: &[Clause]) -> Option<Contradiction> {
                 "remove this clause, or `fragment later`",
             );
         }
+        if matches!(clause, Clause::Out(_))
+            && clauses.iter().any(|other| matches!(other, Clause::ToHost { negated: false, .. }))
+        {
+            return blame(
+                "the rule contradicts itself: a packet for this machine is not forwarded",
+                "write one rule for this machine, and one with `out`",
+            );
+        }
         if let Clause::IcmpType(value) = clause
             && value.items.iter().any(|item| item.icmp == item.icmpv6)
             && !has_one_icmp(clauses)
@@ -89,8 +97,8 @@ fn by_family(v4: bool, v6: bool) -> Kinds {
 }
 
 fn needs_first_fragment(clause: &Clause) -> bool {
-    use Clause::{Dport, Flags, IcmpCode, IcmpType, Sport, State};
-    matches!(clause, Sport(_) | Dport(_) | IcmpType(_) | IcmpCode(_) | Flags(_) | State(_))
+    use Clause::{Dport, Flags, IcmpCode, IcmpType, Sport, Standing, State};
+    matches!(clause, Sport(_) | Dport(_) | IcmpType(_) | IcmpCode(_) | Flags(_) | State(_) | Standing(_))
 }
 
 fn has_one_icmp(clauses: &[Clause]) -> bool {
@@ -147,7 +155,9 @@ fn matches_nothing(clause: &Clause) -> bool {
         return false;
     }
     match clause {
-        Clause::In(value) => value.items.contains(&super::Interface::Prefixed("".into())),
+        Clause::In(value) | Clause::Out(value) => {
+            value.items.contains(&super::Interface::Prefixed("".into()))
+        }
         Clause::Vlan(value) => all(value, 4095u16),
         Clause::Mac(value) => all(value, (1u64 << 48) - 1),
         Clause::Sport(value) | Clause::Dport(value) => all(value, u16::MAX),
@@ -158,7 +168,14 @@ fn matches_nothing(clause: &Clause) -> bool {
         Clause::Fragment(value) => every(value, names::FRAGMENTS),
         Clause::State(value) => every(value, names::STATES),
         Clause::From(_) | Clause::To(_) => kinds(clause) == 0,
+        Clause::Standing(value) => {
+            names::STATES.iter().all(|(_, state)| value.items.contains(&super::Standing::State(*state)))
+        }
+        Clause::ReversePath(value) => every(value, names::REVERSE_PATHS),
+        Clause::Cast(value) => every(value, names::CASTS),
+        Clause::Extension(value) => every(value, names::EXTENSIONS),
         Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => false,
+        Clause::ToHost { .. } | Clause::OutNone => false,
         Clause::Flags(value) => {
             (0..=u8::MAX).all(|flags| value.items.iter().any(|item| flags & item.examined == item.set))
         }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use super::lexer::{is_word, quote, unquote};
 use super::names::{self, Table};
-use super::{Addresses, Family, Flags, Fragment, IcmpType, Interface, Range, State, rule};
+use super::{
+    Addresses, Cast, Extension, Family, Flags, Fragment, IcmpType, Interface, Range, ReversePath, Standing,
+    State, rule,
+};
 use crate::text::is_unprintable;
 use crate::{Error, list};
 
@@ -67,7 +70,13 @@ pub const PROTOCOL: Kind<Range<u8>> =
 pub const FAMILY: Kind<Family> = keyword!("a family", names::FAMILIES);
 pub const FRAGMENT: Kind<Fragment> = keyword!("a kind of fragment", names::FRAGMENTS);
 pub const STATE: Kind<State> = keyword!("a state", names::STATES);
+pub const STANDING: Kind<Standing> = keyword!("a state", names::STANDINGS);
+pub const REVERSE_PATH: Kind<ReversePath> = keyword!("a kind of reverse path", names::REVERSE_PATHS);
+pub const CAST: Kind<Cast> = keyword!("a kind of frame", names::CASTS);
+pub const EXTENSION: Kind<Extension> = keyword!("a kind of extension header", names::EXTENSIONS);
 pub const INTERFACE: Kind<Interface> = Kind::new("an interface", interface, print_interface);
+/// An interface after `out`, where `none` is a word of the language.
+pub const WAY_OUT: Kind<Interface> = Kind::new(INTERFACE.what, way_out, print_way_out);
 pub const MAC: Kind<Range<u64>> = Kind::new("a MAC address", macs, print_macs);
 pub const ICMP_TYPE: Kind<IcmpType> = Kind::new("an ICMP type", icmp_type, print_icmp_type);
 pub const FLAGS: Kind<Flags> = Kind::new("a test of TCP flags", flags, print_flags);
@@ -180,6 +189,22 @@ fn print_interface(item: &Interface, out: &mut dyn Write) -> fmt::Result {
     }
     let quoted = quote(name).replace('*', r"\u{2a}");
     write!(out, "{}{star}\"", &quoted[..quoted.len() - 1])
+}
+
+fn way_out(text: &str) -> Result<Interface, Error> {
+    if !text.eq_ignore_ascii_case("none") {
+        return interface(text);
+    }
+    Err(Error::new("`out none` stands alone, without `not` and outside a list").with_help(
+        "`out *` matches every packet that is forwarded; put an interface of this name in double quotes",
+    ))
+}
+
+fn print_way_out(item: &Interface, out: &mut dyn Write) -> fmt::Result {
+    match item {
+        Interface::Named(name) if name.eq_ignore_ascii_case("none") => out.write_str(&quote(name)),
+        _ => print_interface(item, out),
+    }
 }
 
 fn macs(text: &str) -> Result<Range<u64>, Error> {

@@ -76,8 +76,13 @@ impl<'a> Lexer<'a> {
 
     /// Takes the next token if it is `keyword`.
     pub fn take(&mut self, keyword: &str) -> bool {
+        self.take_all(&[keyword])
+    }
+
+    /// Takes the next tokens if they are `keywords`.
+    pub fn take_all(&mut self, keywords: &[&str]) -> bool {
         let before = self.at;
-        let found = self.next().eq_ignore_ascii_case(keyword);
+        let found = keywords.iter().all(|keyword| self.next().eq_ignore_ascii_case(keyword));
         if !found {
             self.at = before;
         }

@@ -1,7 +1,7 @@
 //! The built-in names. They are here, and not read from `/etc`, so that a policy means the same on every
 //! host. Where a value has several names, the first is the one that is printed.
 
-use super::{Action, Family, Fragment, IcmpType, Range, State};
+use super::{Action, Cast, Extension, Family, Fragment, Host, IcmpType, Range, ReversePath, Standing, State};
 
 pub type Table<T> = &'static [(&'static str, T)];
 
@@ -53,6 +53,28 @@ pub const FRAGMENTS: Table<Fragment> = &[
 pub const STATES: Table<State> = &[
     ("new", State::New), ("established", State::Established), ("related", State::Related),
 ];
+
+/// For `state`, with `invalid`.
+#[rustfmt::skip]
+pub const STANDINGS: Table<Standing> = &[
+    ("new", Standing::State(State::New)), ("established", Standing::State(State::Established)),
+    ("related", Standing::State(State::Related)), ("invalid", Standing::Invalid),
+];
+
+/// For `to`.
+pub const HOSTS: Table<Host> = &[("local", Host::Local), ("self", Host::Own)];
+
+/// For `reverse-path`.
+pub const REVERSE_PATHS: Table<ReversePath> =
+    &[("ok", ReversePath::Ok), ("other", ReversePath::Other), ("none", ReversePath::None)];
+
+/// For `cast`.
+pub const CASTS: Table<Cast> =
+    &[("unicast", Cast::Unicast), ("broadcast", Cast::Broadcast), ("multicast", Cast::Multicast)];
+
+/// For `extension`.
+pub const EXTENSIONS: Table<Extension> =
+    &[("none", Extension::None), ("other", Extension::Other), ("source-route", Extension::SourceRoute)];
 
 /// The bits of a TCP header's flag byte.
 #[rustfmt::skip]

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::item::{ADDRESS, Kind};
 use super::lexer::quote;
-use super::rule::{CLAUSES, with_value};
+use super::rule::with_value;
 use super::sets::is_name_char;
 use super::{
     Action, Addition, Clause, Expectation, Live, LiveSet, Order, Origin, Policy, Rule, Value, names,
@@ -68,7 +68,7 @@ impl Rule {
             return name.to_string();
         }
         let mut normal = self.clone();
-        normal.clauses.sort_by_key(|clause| CLAUSES.iter().position(|keyword| *keyword == clause.keyword()));
+        normal.clauses.sort_by_key(Clause::place);
         for clause in &mut normal.clauses {
             with_value!(clause, |value, _kind| sort_items(value), else ());
         }
@@ -209,6 +209,11 @@ fn write_clause(clause: &Clause, sets: &SetNames, f: &mut Formatter) -> fmt::Res
     with_value!(clause, |value, kind| write_value(value, kind, sets, f), else match clause {
         Clause::FromLive(live) | Clause::ToLive(live) => write_value(&live.fixed, &ADDRESS, sets, f),
         Clause::Over(rate) => rate.fmt(f),
+        Clause::ToHost { host, negated } => {
+            let not = if *negated { "not " } else { "" };
+            write!(f, "{not}{}", names::name_of(names::HOSTS, host).unwrap_or_default())
+        }
+        Clause::OutNone => f.write_str("none"),
         _ => unreachable!("the other clauses have a value"),
     })
 }

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::item::number;
 use super::lexer::{Lexer, Token, expected};
-use super::{Rate, Seconds, Unit, names};
+use super::{Per, Rate, Seconds, Unit, names};
 use crate::Error;
 
 const MOST_PACKETS: u64 = 1_000_000_000;
@@ -22,6 +22,8 @@ const SIZES: names::Table<u64> = &[
     ("kB", 1000),
     ("B", 1),
 ];
+
+const OWNERS: names::Table<Per> = &[("source", Per::Source), ("address", Per::Address)];
 
 const PERIODS: [(&str, u32); 4] = [("day", 86_400), ("h", 3600), ("min", 60), ("s", 1)];
 
@@ -43,10 +45,9 @@ pub(super) fn rate(lexer: &mut Lexer) -> Result<Rate, Error> {
         let burst = amount(token).filter(|(_, unit)| *unit == rate.unit);
         rate.burst = burst.ok_or_else(|| refuse(lexer, what, token))?.0;
     }
-    rate.per_source = lexer.take("per");
-    if rate.per_source && !lexer.take("source") {
+    if lexer.take("per") {
         let token = lexer.next();
-        return Err(refuse(lexer, "`source`", token));
+        rate.per = names::find(OWNERS, token).ok_or_else(|| refuse(lexer, "`source` or `address`", token))?;
     }
     Ok(rate)
 }
@@ -74,13 +75,13 @@ impl Rate {
         let (amount, unit) = amount(allowed)?;
         let count = if period.starts_with(|c: char| c.is_ascii_digit()) { "" } else { "1" };
         let period = Seconds::parse(&format!("{count}{period}"))?;
-        Some(Self { amount, unit, period, burst: amount, per_source: false })
+        Some(Self { amount, unit, period, burst: amount, per: Per::Rule })
     }
 
     /// The rate as [`Rate::parse`] gives it: with the usual burst, and for all sources together.
     #[must_use]
     pub fn bare(self) -> Self {
-        Self { burst: self.amount, per_source: false, ..self }
+        Self { burst: self.amount, per: Per::Rule, ..self }
     }
 }
 
@@ -95,7 +96,7 @@ impl Display for Rate {
             f.write_str(" burst ")?;
             write_amount(self.burst, self.unit, f)?;
         }
-        f.write_str(if self.per_source { " per source" } else { "" })
+        names::name_of(OWNERS, &self.per).map_or(Ok(()), |owner| write!(f, " per {owner}"))
     }
 }
 

@@ -7,7 +7,9 @@ use smallvec::SmallVec;
 use super::item::{self, Kind};
 use super::lexer::{Lexer, Token, expected};
 use super::sets::Sets;
-use super::{Action, Addition, Clause, Live, Origin, Rule, Seconds, Value, contradiction, names, rate};
+use super::{
+    Action, Addition, Clause, Live, Origin, Rule, Seconds, Standing, Value, contradiction, names, rate,
+};
 use crate::Error;
 use crate::limits::ITEMS;
 
@@ -24,7 +26,9 @@ macro_rules! clauses {
                 match self {
                     $(Self::$variant(_) => $keyword,)*
                     Self::FromLive(_) => "from",
-                    Self::ToLive(_) => "to",
+                    Self::ToLive(_) | Self::ToHost { .. } => "to",
+                    Self::OutNone => "out",
+                    Self::State(_) => "state",
                     Self::Over(_) => OVER,
                 }
             }
@@ -32,6 +36,9 @@ macro_rules! clauses {
 
         /// Reads the clause that `keyword` starts, if it starts one.
         fn clause(lexer: &mut Lexer, sets: &mut Sets, keyword: Token) -> Result<Option<Clause>, Error> {
+            if let Some(clause) = about_the_host(lexer, keyword) {
+                return Ok(Some(clause));
+            }
             $(if keyword.eq_ignore_ascii_case($keyword) {
                 return Ok(Some(Clause::$variant(value(lexer, sets, &item::$kind)?)));
             })*
@@ -45,7 +52,12 @@ macro_rules! clauses {
                         let $its_kind = &$crate::language::item::$kind;
                         $body
                     })*
+                    Clause::State($value) => {
+                        let $its_kind = &$crate::language::item::STATE;
+                        $body
+                    }
                     Clause::FromLive(_) | Clause::ToLive(_) | Clause::Over(_) => $other,
+                    Clause::ToHost { .. } | Clause::OutNone => $other,
                 }
             };
         }
@@ -70,7 +82,11 @@ clauses! {
     "dscp" => Dscp(DSCP),
     "length" => Length(LENGTH),
     "fragment" => Fragment(FRAGMENT),
-    "state" => State(STATE),
+    "state" => Standing(STANDING),
+    "out" => Out(WAY_OUT),
+    "reverse-path" => ReversePath(REVERSE_PATH),
+    "cast" => Cast(CAST),
+    "extension" => Extension(EXTENSION),
 }
 
 const MODIFIERS: &[&str] = &["name", "log", "limit", "add"];
@@ -78,7 +94,7 @@ const MODIFIERS: &[&str] = &["name", "log", "limit", "add"];
 const OVER: &str = "over";
 
 /// Keywords that are newer than policies in which they name an interface, without quotes.
-const UNRESERVED: &[&str] = &[OVER, "add"];
+const UNRESERVED: &[&str] = &[OVER, "add", "out", "reverse-path", "cast", "extension"];
 
 /// What users of other firewalls write, and what to tell them.
 const FOREIGN: names::Table<&str> = &[
@@ -101,7 +117,10 @@ const FOREIGN: names::Table<&str> = &[
     ("iface", "did you mean `in`?"),
     ("interface", "did you mean `in`?"),
     ("comment", "did you mean `name`?"),
-    ("out", "packets are filtered as they come in, before their way out is known"),
+    ("oif", "did you mean `out`?"),
+    ("oifname", "did you mean `out`?"),
+    ("rpfilter", "did you mean `reverse-path`?"),
+    ("pkttype", "did you mean `cast`?"),
     ("not", "`not` goes after the clause's keyword, as in `from not 10.0.0.0/8`"),
     ("burst", "write `limit` or `over`, then `RATE burst N per source`, in that order"),
     ("per", "write `limit` or `over`, then `RATE burst N per source`, in that order"),
@@ -153,8 +172,9 @@ pub(super) fn rule(
         let repeated = if word.is_empty() {
             break;
         } else if let Some(clause) = clause(lexer, sets, word)? {
-            let repeated = clauses.iter().any(|other| other.keyword() == clause.keyword());
-            clauses.push(with_live_sets(clause, sets));
+            let clause = narrowed(clause, sets);
+            let repeated = clauses.iter().any(|other| other.place() == clause.place());
+            clauses.push(clause);
             keywords.push(word);
             repeated
         } else {
@@ -177,14 +197,47 @@ pub(super) fn rule(
     }
 }
 
-/// Makes `from` and `to` the clauses that they are if their set has live ones in it.
-fn with_live_sets(clause: Clause, sets: &Sets) -> Clause {
+impl Clause {
+    /// Where it stands in normalised text. A rule has one clause for each place, so that fixed addresses, a live
+    /// set and `to local` can go together.
+    pub(super) fn place(&self) -> (Option<usize>, u8) {
+        let among_namesakes = match self {
+            Self::ToHost { .. } => 2,
+            Self::FromLive(_) | Self::ToLive(_) => 1,
+            _ => 0,
+        };
+        (CLAUSES.iter().position(|keyword| *keyword == self.keyword()), among_namesakes)
+    }
+}
+
+/// Reads the rest of `to local`, `to self` or `out none`, if `keyword` starts one.
+fn about_the_host(lexer: &mut Lexer, keyword: Token) -> Option<Clause> {
+    if keyword.eq_ignore_ascii_case("out") {
+        return lexer.take("none").then_some(Clause::OutNone);
+    }
+    keyword.eq_ignore_ascii_case("to").then_some(())?;
+    names::HOSTS.iter().find_map(|&(word, host)| {
+        let negated = lexer.take_all(&["not", word]);
+        (negated || lexer.take(word)).then_some(Clause::ToHost { host, negated })
+    })
+}
+
+/// Makes `from` and `to` the clauses that they are if their set has live ones in it, and `state` the one that it is
+/// without `invalid`.
+fn narrowed(clause: Clause, sets: &Sets) -> Clause {
     let live = |fixed: &Value<_>| {
         Some(Box::new(Live { sets: sets.live_within(fixed.set.as_ref()?)?, fixed: fixed.clone() }))
     };
     match &clause {
         Clause::From(value) => live(value).map_or(clause, Clause::FromLive),
         Clause::To(value) => live(value).map_or(clause, Clause::ToLive),
+        Clause::Standing(Value { negated, set, items }) => {
+            let state = |item: &Standing| if let Standing::State(state) = item { Some(*state) } else { None };
+            let states = items.iter().map(state).collect::<Option<_>>();
+            states
+                .map(|items| Clause::State(Value { negated: *negated, set: set.clone(), items }))
+                .unwrap_or(clause)
+        }
         _ => clause,
     }
 }
@@ -238,6 +291,8 @@ where
         (kind.parse)(token).map_err(|error| {
             let error = match token {
                 _ if sets.has(token) => error.with_help(format!("did you mean `@{token}`?")),
+                _ if kind.what == item::ADDRESS.what && names::find(names::HOSTS, token).is_some() => error
+                    .with_help("`to local` and `to self` stand alone, outside a list, and only after `to`"),
                 _ if token.starts_with('!') => error.with_help("write `not` before the value to negate it"),
                 _ => error,
             };

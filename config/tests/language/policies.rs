@@ -110,7 +110,7 @@ fn mistakes_are_named_with_their_line_and_a_remedy() {
         ("accept tcp", "did you mean `proto tcp`?"),
         ("accept dport htps", "did you mean `https`?"),
         ("accept icmp-type echo-reqest", "did you mean `echo-request`?"),
-        ("accept state invalid", "the choices are new, established, related"),
+        ("accept state untracked", "the choices are new, established, related"),
         ("accept dport 65536", "0 to 65535"),
         ("accept dport 99999999999999999999999", "too large"),
         ("accept vlan 4096", "0 to 4095"),

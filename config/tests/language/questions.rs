@@ -43,7 +43,8 @@ fn a_rate_has_any_period_and_counts_packets_or_bytes() {
         ("1024KiB/week", 1 << 20, Unit::Bytes, 604_800, 1 << 20, "1MiB/7days"),
     ] {
         let rule = parse(&format!("accept over {text} limit {text}")).unwrap().rules.remove(0);
-        let rate = Rate { amount, unit, period: Seconds(period), burst, per_source: false };
+        let rate =
+            Rate { amount, unit, period: Seconds(period), burst, per: inplay_config::language::Per::Rule };
         assert_eq!([rule.over(), rule.limit], [Some(rate); 2]);
         assert_eq!(rule.to_string(), format!("accept over {printed} limit {printed}"));
     }
@@ -113,7 +114,7 @@ fn mistakes_are_named_with_a_remedy() {
         ("drop over 1/s per host", "expected `source`"),
         ("drop over 1/s over 2/s", "comes twice"),
         ("accept limit 1/min limit 2/s", "comes twice"),
-        ("drop from @b from 10.0.0.1", "comes twice"),
+        ("drop from @b from not @b", "comes twice"),
         ("drop add b for 1h", "expected a live set"),
         ("drop add @b 1h", "expected `for`"),
         ("drop add @b for 10", "expected a length of time"),

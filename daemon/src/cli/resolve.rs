@@ -16,7 +16,7 @@ use serde::Serialize;
 use super::outcome::{Failure, Outcome, print, print_json};
 use crate::compile::{Compiled, Options, compile};
 use crate::explain::{Answer, Packet, Stage, answers};
-use crate::lower::{Questions, RuleId};
+use crate::lower::{NO, Questions, RuleId};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -25,6 +25,7 @@ pub(super) enum Command {
   inplay resolve policy.rules 'tcp 192.0.2.1:4000 > 192.0.2.9:22 in wan0 state new'
   inplay resolve policy.rules 'icmpv6 2001:db8::1 > 2001:db8::9 icmp-type echo-request'
   inplay resolve policy.rules 'tcp 192.0.2.1:4000 > 192.0.2.9:22 from @banned over'
+  inplay resolve policy.rules 'udp 10.0.0.5:4000 > 192.0.2.9:53 in lan0 out wan0'
   inplay resolve policy.rules --pcap traffic.pcap 'in wan0'")]
     Resolve(Args),
 }
@@ -154,9 +155,7 @@ impl<'a> Report<'a> {
         let (questions, values) = (&compiled.lowered.questions, packet.values(&compiled.lowered));
         let stage = |stage: &Stage| {
             let (field, value) = match stage.field.map(|field| (field.0, questions.get(field))) {
-                Some((at, Some(question))) => {
-                    (answers::label(question), answers::word(values[at]).to_owned())
-                }
+                Some((at, Some(question))) => (answers::label(question), answers::word(question, values[at])),
                 Some((at, None)) => {
                     let (keyword, value) = packet.describe(Field::ALL[at]);
                     (keyword.to_owned(), if packet.has(Field::ALL[at]) { value } else { "(none)".to_owned() })
@@ -166,11 +165,13 @@ impl<'a> Report<'a> {
             ShownStage { field, value, count: stage.in_play.len(), rules: first(&stage.in_play) }
         };
         let rule = Shown::new(&compiled.policy, trace.winner);
+        // A multicast address is local, whatever is said.
+        let open: Vec<FieldId> = trace.asked.iter().copied().filter(|field| values[field.0] == NO).collect();
         Self {
             packet: packet.to_string(),
             verdict: rule.action,
             rule,
-            assumed: assumed(&trace.asked, packet.answers(), questions),
+            assumed: assumed(&open, packet.answers(), questions),
             notes: notes(trace.decision).chain(unasked(packet.answers(), questions)).collect(),
             steps: trace.steps,
             in_play: trace.stages.iter().map(stage).collect(),
@@ -230,7 +231,7 @@ fn assumed(asked: &[FieldId], given: &[Answer], questions: &Questions) -> Vec<St
     let denial = |field: &FieldId| {
         let question = questions.get(*field)?;
         let is_given = given.iter().any(|answer| answer.is_to(question, questions));
-        Answer::yes_to(*field, questions).filter(|_| !is_given).map(|answer| format!("not {answer}"))
+        Answer::assumed(*field, questions).filter(|_| !is_given)
     };
     asked.iter().filter_map(denial).collect()
 }

@@ -37,6 +37,9 @@ pub enum CompileError {
         "rules count once if they ask the same and stand together, or if no packet can match two of them"
     ))]
     Rounds(Origin),
+    #[error("{0}: this rule's `out` names too many interfaces between which other rules name others")]
+    #[diagnostic(help("use a prefix such as `out vlan*`, or divide the list among several rules"))]
+    WaysOut(Origin),
     #[error("the policy asks too many questions, or uses a live set that it does not declare")]
     Questions,
     #[error("the policy cannot be compiled")]

@@ -77,6 +77,9 @@ pub fn compile(policy: Policy, options: &Options) -> Result<Compiled, CompileErr
         return Err(CompileError::Interfaces(interfaces.mentioned().len()));
     }
     let lowered = Lowered::with_interfaces(&policy, interfaces);
+    if let Some(named) = lowered.questions.ways_out().filter(|it| it.mentioned().len() > Interfaces::MAX) {
+        return Err(CompileError::Interfaces(named.mentioned().len()));
+    }
     prove::expectations(&policy, &lowered)?;
 
     let askers = lowered.askers();

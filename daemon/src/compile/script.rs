@@ -12,6 +12,8 @@ use rustc_hash::FxHashMap;
 use super::CompileError;
 use crate::lower::{Asker, Lowered, Question, RuleId};
 
+/// The most terms of one rule. The verifier checks the code for each.
+const MOST_TERMS: usize = 64;
 const TERM_CELLS: usize = size_of::<Term>() / 4;
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -39,9 +41,13 @@ impl Script {
         if let Some(RuleId::Rule(at)) = too_deep.map(|rank| lowered.ranks[rank.0 as usize]) {
             return Err(CompileError::Rounds(policy.rules[at].origin.clone()));
         }
+        let too_long = all().find(|asker| terms(asker).count() > MOST_TERMS);
+        if let Some(RuleId::Rule(at)) = too_long.map(|asker| lowered.ranks[asker.rank.0 as usize]) {
+            return Err(CompileError::WaysOut(policy.rules[at].origin.clone()));
+        }
         let mut script = Self {
             rounds: all().map(|asker| asker.level as u32 + 1).max().unwrap_or(0),
-            terms: all().map(|asker| asker.wanted.len() as u32).max().unwrap_or(0),
+            terms: all().map(|asker| terms(asker).count() as u32).max().unwrap_or(0),
             ..Self::default()
         };
         script.number(policy, lowered)?;
@@ -67,6 +73,11 @@ impl Script {
                     self.rates.extend(rule);
                     (Topic::OVER, self.rates.len().checked_sub(1))
                 }
+                Question::Local => (Topic::LOCAL, Some(0)),
+                Question::Out(_) => (Topic::OUT, Some(0)),
+                Question::ReversePath => (Topic::REVERSE_PATH, Some(0)),
+                Question::Cast => (Topic::CAST, Some(0)),
+                Question::Extension => (Topic::EXTENSION, Some(0)),
             };
             let bits = (question.domain().max + 1).ilog2() + 1;
             let place = if free % 64 + bits > 64 { free.next_multiple_of(64) } else { free };
@@ -90,14 +101,18 @@ impl Script {
             cells[rank] = reserve(cells, Class::ALL.len());
         }
         let mut at = cells[rank] as usize / 4 + class * TERM_CELLS;
-        for (count, (field, answers)) in (1..).zip(&asker.wanted) {
-            let [wanted] = answers.intervals() else { unreachable!("a rule has a rank for each interval") };
-            let next = if count < asker.wanted.len() { reserve(cells, 1) } else { 0 };
-            let (lowest, highest, floor) = (wanted.low as u32, wanted.high as u32, asker.level as u32 + 1);
-            let term = Term { lowest, highest, next, floor, ..self.asked[field] };
+        let mut terms = terms(asker).peekable();
+        while let Some((field, lowest, highest)) = terms.next() {
+            let next = if terms.peek().is_some() { reserve(cells, 1) } else { 0 };
+            let term = Term { lowest, highest, next, floor: asker.level as u32 + 1, ..self.asked[&field] };
             cells[at..][..TERM_CELLS].copy_from_slice(&term.cells());
             at = next as usize / 4;
         }
+    }
+
+    /// The [bit](Topic::bit) of each topic that is asked about.
+    pub fn topics(&self) -> u64 {
+        self.asked.values().fold(0, |all, term| all | term.topic.bit())
     }
 
     /// The script as the kernel takes it.
@@ -131,4 +146,16 @@ impl Script {
         }
         decision
     }
+}
+
+/// The question and the range of each term: one for the span of the wanted answers, and one for each gap in it.
+fn terms(asker: &Asker) -> impl Iterator<Item = (FieldId, u32, u32)> {
+    asker.wanted.iter().flat_map(|(field, answers)| {
+        let all = answers.intervals();
+        let gaps = all.windows(2).map(|pair| (pair[1].low, pair[0].high));
+        [(all[0].low, all[all.len() - 1].high)]
+            .into_iter()
+            .chain(gaps)
+            .map(|(low, high)| (*field, low as u32, high as u32))
+    })
 }

@@ -12,7 +12,7 @@ use inplay_config::settings::{Mode, Settings};
 use serde::{Deserialize, Serialize};
 
 use super::catalogue::Catalogue;
-use super::links::{Coverage, InterfaceState, Needs, Profile, Target};
+use super::links::{Coverage, HostWatch, InterfaceState, Needs, Profile, Target};
 use super::packet_log::PacketLog;
 use super::sets::HeldTables;
 use super::snapshot::LatestSnapshot;
@@ -51,6 +51,7 @@ pub(crate) struct Pinned {
     pub counters: Option<Arc<KeyedCounters>>,
     pub sets: HeldTables,
     _log: Option<PacketLog>,
+    _watch: Option<HostWatch>,
 }
 
 /// What a generation gets from those before it.
@@ -78,6 +79,7 @@ impl Pinned {
             counters: counters.ok().map(Arc::new),
             sets: HeldTables::open(directory),
             _log: None,
+            _watch: None,
         }
     }
 
@@ -146,6 +148,8 @@ impl Loaded {
         let counters = KeyedCounters::pin(kernel.counters(), catalogue.keys(), directory)?;
         let log =
             kernel.take_log().map(|log| PacketLog::start(log, catalogue.clone(), latest)).transpose()?;
+        let ways_out = compiled.lowered.questions.ways_out().cloned().unwrap_or_default();
+        let watch = HostWatch::start(kernel.host_tables().clone(), ways_out)?;
         let needs = Needs {
             vlan: compiled.fields.contains(Field::Vlan),
             reject: kernel.rejects(),
@@ -159,6 +163,7 @@ impl Loaded {
                 counters: Some(Arc::new(counters)),
                 sets,
                 _log: log,
+                _watch: watch,
             },
             catalogue,
             settings: settings.clone(),

@@ -41,8 +41,12 @@ fn dump_from(protocol: isize, kind: u16, body: &[u8]) -> io::Result<Vec<Vec<u8>>
 /// Gives `None` for a listing that a change interrupted.
 fn exchange(protocol: isize, kind: u16, flags: u16, body: &[u8]) -> io::Result<Option<Vec<Vec<u8>>>> {
     let mut bodies = Vec::new();
-    let is_whole =
-        Connection(Socket::new(protocol)?).exchange(kind, flags, body, |body| bodies.push(body.to_vec()))?;
+    let is_whole = Connection(Socket::new(protocol)?).exchange(
+        kind,
+        flags,
+        body,
+        all(|body| bodies.push(body.to_vec())),
+    )?;
     Ok(is_whole.then_some(bodies))
 }
 
@@ -54,20 +58,43 @@ impl Connection {
         Socket::new(protocol as isize).map(Self)
     }
 
+    /// One for routes, on which a listing holds only what its request names.
+    pub(super) fn open_strict() -> io::Result<Self> {
+        let socket = Socket::new(NETLINK_ROUTE)?;
+        socket.set_netlink_get_strict_chk(true)?;
+        Ok(Self(socket))
+    }
+
     /// The body of the one answer to a question.
     pub(super) fn get(&self, kind: u16, body: &[u8]) -> io::Result<Vec<u8>> {
         let mut answer = Vec::new();
-        self.exchange(kind, NLM_F_ACK, body, |body| answer = body.to_vec())?;
+        self.exchange(kind, NLM_F_ACK, body, all(|body| answer = body.to_vec()))?;
         Ok(answer)
     }
 
     /// Shows `visit` each body of a listing. What comes or goes meanwhile may be missing.
     pub(super) fn list(&self, kind: u16, body: &[u8], visit: impl FnMut(&[u8])) -> io::Result<()> {
+        self.list_while(kind, body, all(visit))
+    }
+
+    /// The same until `visit` says no, after which the connection is of no more use.
+    pub(super) fn list_while(
+        &self,
+        kind: u16,
+        body: &[u8],
+        visit: impl FnMut(&[u8]) -> bool,
+    ) -> io::Result<()> {
         self.exchange(kind, NLM_F_DUMP, body, visit).map(drop)
     }
 
     /// Says whether no change interrupted the answer.
-    fn exchange(&self, kind: u16, flags: u16, body: &[u8], mut visit: impl FnMut(&[u8])) -> io::Result<bool> {
+    fn exchange(
+        &self,
+        kind: u16,
+        flags: u16,
+        body: &[u8],
+        mut visit: impl FnMut(&[u8]) -> bool,
+    ) -> io::Result<bool> {
         let mut request = [&[0; HEADER], body].concat();
         let mut header = NetlinkBuffer::new(&mut request);
         header.set_length((HEADER + body.len()) as u32);
@@ -88,10 +115,26 @@ impl Connection {
                         code => Err(io::Error::from_raw_os_error(-code)),
                     };
                 }
-                visit(message.payload());
+                if !visit(message.payload()) {
+                    return Ok(false);
+                }
                 rest = rest.get((message.length() as usize).next_multiple_of(4)..).unwrap_or_default();
             }
         }
+    }
+}
+
+fn all(mut visit: impl FnMut(&[u8])) -> impl FnMut(&[u8]) -> bool {
+    move |body| {
+        visit(body);
+        true
+    }
+}
+
+pub(super) fn address_attribute(kind: u16, address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => attribute(kind, &address.octets()),
+        IpAddr::V6(address) => attribute(kind, &address.octets()),
     }
 }
 

@@ -10,12 +10,14 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, State};
+use inplay_common::packet::{protocol, tcp};
 use inplay_config::language::item::{self, Kind};
-use inplay_config::language::{Fragment, Interface, Range, names};
+use inplay_config::language::{self, Fragment, Interface, Range, implied, names};
 use inplay_config::{Error, text};
 
 use super::value::{STATES, icmp_types, keyword, value_text};
 use super::{Answer, Packet};
+use crate::lower::written;
 
 /// The clauses that may follow the addresses, in the order of printing.
 const CLAUSES: [(&str, Field); 11] = [
@@ -59,7 +61,7 @@ impl Circumstances {
     }
 
     pub fn apply(&self, packet: &mut Packet) {
-        packet.answers.clone_from(&self.answers);
+        packet.answers.splice(0..0, self.answers.iter().cloned());
         if self.interface.is_some() {
             packet.interface.clone_from(&self.interface);
         }
@@ -163,6 +165,8 @@ fn packet<'a>(words: &[&'a str]) -> Result<Packet, Fault<'a>> {
     let (clauses, answers) = clauses(rest)?;
     let is_later =
         |clause: &Clause| clause.field == Field::FirstFragment && clause.value.eq_ignore_ascii_case("later");
+    let is_invalid =
+        |clause: &Clause| clause.field == Field::State && clause.value.eq_ignore_ascii_case("invalid");
     let class = Class { family, later_fragment: clauses.iter().any(is_later) };
     let number = match protocol {
         _ if class.later_fragment && protocol.eq_ignore_ascii_case(NO_PROTOCOL) => 0,
@@ -201,7 +205,13 @@ fn packet<'a>(words: &[&'a str]) -> Result<Packet, Fault<'a>> {
         if !packet.has(clause.field) {
             return Err(lacks(clause.keyword, clause.keyword));
         }
-        packet.set(clause.field, clause.value).map_err(|error| (clause.value, error))?;
+        if !is_invalid(clause) {
+            packet.set(clause.field, clause.value).map_err(|error| (clause.value, error))?;
+        }
+    }
+    if let Some(clause) = clauses.iter().find(|clause| is_invalid(clause)) {
+        let is_given = |field| clauses.iter().any(|clause| clause.field == field);
+        packet.make_invalid(is_given).map_err(|error| (clause.value, error))?;
     }
     Ok(packet)
 }
@@ -232,7 +242,7 @@ fn point<T: Copy + PartialEq + Into<u128>>(range: Range<T>, word: &str) -> Resul
     }
 }
 
-fn interface(word: &str) -> Result<Arc<str>, Error> {
+pub(super) fn interface(word: &str) -> Result<Arc<str>, Error> {
     match (item::INTERFACE.parse)(word)? {
         Interface::Named(name) => Ok(name),
         Interface::Prefixed(_) => Err(Error::about(word, "is a pattern, and a packet has one interface")),
@@ -245,6 +255,27 @@ fn state(word: &str) -> Result<State, Error> {
 }
 
 impl Packet {
+    /// `state invalid` is no answer: the header tells. Where that was left out, this picks one.
+    fn make_invalid(&mut self, is_given: impl Fn(Field) -> bool) -> Result<(), Error> {
+        let family = written(self.class.family);
+        let echo_reply = if family == language::Family::V4 { 0 } else { 129 };
+        for (field, value) in [(Field::TcpFlags, tcp::RST), (Field::IcmpType, echo_reply)] {
+            if self.has(field) && !is_given(field) {
+                self.values[field as usize] = value.into();
+            }
+        }
+        let is_valid = match self.get(Field::Protocol) as u8 {
+            protocol::TCP => implied::opens_tcp(self.get(Field::TcpFlags) as u8),
+            _ if self.has(Field::IcmpType) => implied::is_valid_icmp(family, self.get(Field::IcmpType) as u8),
+            number => ![protocol::ICMP, protocol::ICMPV6].contains(&number),
+        };
+        if !is_valid {
+            return Ok(());
+        }
+        let help = "only TCP flags or an ICMP type that can open no connection make a packet invalid";
+        Err(Error::new("this packet could open a connection, so it is not invalid").with_help(help))
+    }
+
     fn set(&mut self, field: Field, word: &str) -> Result<(), Error> {
         let family = self.class.family;
         let value = match field {

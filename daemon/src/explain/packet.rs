@@ -4,12 +4,13 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, State};
+use inplay_common::host::Locality;
 use inplay_common::key::Key;
 use inplay_common::packet::{self as wire, Transport, tcp};
 use inplay_config::language::Interface;
 
 use super::Answer;
-use crate::lower::{Interfaces, Lowered, NO, Questions, YES};
+use crate::lower::{Interfaces, Lowered, NO, Question, Questions, groups};
 
 /// A value for each of [`Field::ALL`].
 pub(super) type Fields = [u128; Field::ALL.len()];
@@ -37,7 +38,12 @@ impl Packet {
     /// The packet with the answers that `values`, one for each field, give to `questions`.
     #[must_use]
     pub fn answering(self, values: &[u128], questions: &Questions) -> Self {
-        Self { answers: Answer::all_in(values, questions), ..self }
+        let mut answers = Answer::all_in(values, questions);
+        // The address says so itself.
+        if groups(self.class.family).contains(self.get(Field::Destination)) {
+            answers.retain(|answer| !answer.is_to(&Question::Local, questions));
+        }
+        Self { answers, ..self }
     }
 
     pub fn answers(&self) -> &[Answer] {
@@ -46,7 +52,10 @@ impl Packet {
 
     /// A packet that the frame parser has read, in state `new`.
     pub fn from_wire(packet: &wire::Packet, interface: Option<Arc<str>>) -> Self {
-        Self::new(packet.class(), |field| packet.field(field), interface)
+        let extension = u128::from(packet.reserved & wire::Extension::MASK);
+        let answers =
+            Vec::from_iter((extension != NO).then_some(Answer::Choice(Question::Extension, extension)));
+        Self { answers, ..Self::new(packet.class(), |field| packet.field(field), interface) }
     }
 
     pub(super) fn new(class: Class, value: impl Fn(Field) -> u128, interface: Option<Arc<str>>) -> Self {
@@ -86,8 +95,16 @@ impl Packet {
 
     /// Its value in each field of `lowered`, with the questions.
     pub fn values(&self, lowered: &Lowered) -> Vec<u128> {
-        let is_yes = |question| self.answers.iter().any(|answer| answer.is_to(question, &lowered.questions));
-        let answers = lowered.questions.iter().map(|(_, question)| if is_yes(question) { YES } else { NO });
+        let is_to_group = groups(self.class.family).contains(self.get(Field::Destination));
+        let answer = |(_, question): (_, &Question)| match question {
+            Question::Local if is_to_group => Locality::Group as u128,
+            Question::Out(_) if is_to_group => NO,
+            _ => {
+                let given = self.answers.iter().find(|answer| answer.is_to(question, &lowered.questions));
+                given.map_or(NO, |answer| answer.value(question))
+            }
+        };
+        let answers = lowered.questions.iter().map(answer);
         self.fields(&lowered.interfaces).into_iter().chain(answers).collect()
     }
 
@@ -127,7 +144,7 @@ impl Packet {
     }
 }
 
-fn name_numbered(number: u128, interfaces: &Interfaces) -> Option<Arc<str>> {
+pub(super) fn name_numbered(number: u128, interfaces: &Interfaces) -> Option<Arc<str>> {
     const LONGEST: usize = 15;
     match interfaces.mentioned().get(usize::try_from(number).ok()?.checked_sub(1)?)? {
         Interface::Named(name) => Some(name.clone()),

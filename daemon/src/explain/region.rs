@@ -83,8 +83,10 @@ impl<'a> Writer<'a> {
                 Some(Clause::From(value) | Clause::To(value)) => !value.negated,
                 other => matches!(other, Some(Clause::IcmpType(_))),
             };
-            let text =
-                clause.map_or_else(|| interfaces_in_words(set, interfaces), |clause| clause.to_string());
+            let text = clause.map_or_else(
+                || format!("in {}", interfaces_in_words(set, interfaces)),
+                |clause| clause.to_string(),
+            );
             Words { clauses: vec![text.into()], imply_family }
         };
         if set.intervals().len() <= LONG {
@@ -129,11 +131,7 @@ fn spell(field: Field, set: &Set, family: Family, interfaces: &Interfaces) -> Op
     let bytes = || shorter(set, max, |interval| range(interval, |value| value as u8));
     let shorts = || shorter(set, max, |interval| range(interval, |value| value as u16));
     Some(match field {
-        Field::Interface => {
-            let rest = set.complement(interfaces.mentioned().len() as u128);
-            let negated = set.contains(0);
-            Clause::In(Value { negated, ..Value::of(names(if negated { &rest } else { set }, interfaces)?) })
-        }
+        Field::Interface => Clause::In(interfaces_listed(set, interfaces)?),
         Field::Vlan => Clause::Vlan(shorts()),
         Field::Mac => {
             let item = |interval| range(interval, |value| value as u64);
@@ -198,6 +196,11 @@ fn flags(set: &Set) -> Vec<Flags> {
     items
 }
 
+pub(super) fn interfaces_listed(set: &Set, interfaces: &Interfaces) -> Option<Value<Interface>> {
+    let (rest, negated) = (set.complement(interfaces.mentioned().len() as u128), set.contains(0));
+    Some(Value { negated, ..Value::of(names(if negated { &rest } else { set }, interfaces)?) })
+}
+
 /// Items that match exactly the interfaces in `set`, unless it has only a part of some prefix.
 fn names(set: &Set, interfaces: &Interfaces) -> Option<Vec<Interface>> {
     let mut items = Vec::new();
@@ -215,12 +218,12 @@ fn names(set: &Set, interfaces: &Interfaces) -> Option<Vec<Interface>> {
 }
 
 /// What no `in` clause can say, such as `eth*` without `eth0`.
-fn interfaces_in_words(set: &Set, interfaces: &Interfaces) -> String {
+pub(super) fn interfaces_in_words(set: &Set, interfaces: &Interfaces) -> String {
     let held = interfaces.mentioned().iter().zip(1..).filter(|(_, number)| set.contains(*number));
     let held = held.map(|(item, _)| match item {
         Interface::Named(name) => text::printable(name).into_owned(),
         Interface::Prefixed(prefix) => format!("any other {}*", text::printable(prefix)),
     });
     let items: Vec<_> = held.chain(set.contains(0).then(|| "any other".to_owned())).collect();
-    format!("in ({})", items.join(", "))
+    format!("({})", items.join(", "))
 }

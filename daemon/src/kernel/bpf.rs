@@ -16,6 +16,7 @@ enum Command {
     MapCreate = 0,
     MapLookup = 1,
     MapUpdate = 2,
+    MapDelete = 3,
     ProgramLoad = 5,
     Pin = 6,
     OpenPin = 7,
@@ -397,6 +398,26 @@ struct ElementAttributes {
     key: u64,
     value: u64,
     flags: u64,
+}
+
+/// # Safety
+///
+/// `K` and `V` must have the sizes of the map's keys and values.
+pub(crate) unsafe fn update_element<K, V>(map: BorrowedFd, key: &K, value: &V) -> io::Result<()> {
+    let (key, value) = (key as *const K as u64, value as *const V as u64);
+    let attributes = ElementAttributes { map: number(&map), padding: 0, key, value, flags: 0 };
+    // SAFETY: the caller's promise.
+    unsafe { call(Command::MapUpdate, attributes) }.map(drop)
+}
+
+/// # Safety
+///
+/// `K` must have the size of the map's keys.
+pub(crate) unsafe fn delete_element<K>(map: BorrowedFd, key: &K) -> io::Result<()> {
+    let attributes =
+        ElementAttributes { map: number(&map), padding: 0, key: key as *const K as u64, value: 0, flags: 0 };
+    // SAFETY: the caller's promise.
+    unsafe { call(Command::MapDelete, attributes) }.map(drop)
 }
 
 /// Pins `bytes`, as the one value of an array. They then last exactly as long as the filter does, and

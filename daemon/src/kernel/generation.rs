@@ -22,7 +22,7 @@ use super::live::{self, LiveTable};
 use super::map::{self, Array};
 use super::object::{self, Value};
 use super::tables::Tables;
-use super::{Counters, Error, FlowTable, LinkCounts, Log, Options, root_cause};
+use super::{Counters, Error, FlowTable, HostTables, LinkCounts, Log, Options, root_cause};
 use crate::compile::Compiled;
 use crate::support::hold;
 
@@ -70,6 +70,7 @@ pub struct Generation {
     log: Option<Log>,
     rejects: bool,
     sets: Vec<Arc<LiveTable>>,
+    host: Arc<HostTables>,
     /// The maps that programs which are not verified yet name by descriptor.
     _maps: Vec<OwnedFd>,
     _tables: Tables,
@@ -106,6 +107,7 @@ impl Generation {
         let shared = create_shared(ranks, limiter_count, options, flows)?;
         let counters = Arc::new(Counters::create(shared, allowances, ranks, limiter_count)?);
         let devices = DeviceTable::create(counters.clone(), compiled.lowered.interfaces.clone(), rejects)?;
+        let host = Arc::new(HostTables::create(compiled.script.topics(), rejects)?);
         let ring = logs.then(|| map::create("log", MapType::RingBuf, 0, 0, Log::BYTES)).transpose()?;
         let answers = rejects
             .then(|| map::create("answers", MapType::PerCpuArray, 4, size_of::<Answer>(), 1))
@@ -139,6 +141,7 @@ impl Generation {
             ("RANKS", Value::Constant(ranks.into())),
             ("ROUNDS", Value::Constant(compiled.script.rounds.into())),
             ("TERMS", Value::Constant(compiled.script.terms.into())),
+            ("TOPICS", Value::Constant(compiled.script.topics())),
             ("RATES", Value::Constant(compiled.script.rates.len() as u64)),
             (
                 "ADDITIONS",
@@ -154,6 +157,7 @@ impl Generation {
             ("LIMITERS", Value::Map(Some(counters.allowances.limiters.as_fd()))),
         ];
         symbols.extend(tables.symbols());
+        symbols.extend(host.symbols());
         symbols.extend(live::symbols(&sets));
         symbols.extend(maps.iter().map(|(name, map)| (*name, Value::Map(map.as_ref().map(AsFd::as_fd)))));
         let programs = object::link(&symbols)?;
@@ -166,6 +170,7 @@ impl Generation {
             log: ring.map(Log::new).transpose()?,
             rejects,
             sets,
+            host,
             _tables: tables,
             _maps: maps.into_iter().filter_map(|(_, map)| map).chain(flow_table).collect(),
         })
@@ -229,6 +234,11 @@ impl Generation {
 
     pub fn counters(&self) -> Arc<Counters> {
         self.counters.clone()
+    }
+
+    /// They are empty at first.
+    pub fn host_tables(&self) -> &Arc<HostTables> {
+        &self.host
     }
 
     /// In the order of the policy's live sets.

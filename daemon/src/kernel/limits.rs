@@ -4,13 +4,14 @@
 //! its rule. The map of sources goes by these keys, and is handed from one generation to the next. The one word
 //! of a limiter for all sources is copied.
 
+use std::hash::{BuildHasher, RandomState};
 use std::os::fd::AsFd;
 use std::path::Path;
 
 use aya::maps::{MapData, MapType};
 use inplay_common::decision::Operands;
 use inplay_common::limit::{Allowance, Source};
-use inplay_config::language::{Policy, Rate, Rule, Unit};
+use inplay_config::language::{Per, Policy, Rate, Rule, Unit};
 use rustc_hash::FxHashMap;
 use sha2::{Digest, Sha256};
 
@@ -67,6 +68,11 @@ impl Limits {
         let with_over = compiled.script.rates.iter().map(|at| &policy.rules[*at]);
         limiters.extend(with_over.filter_map(|rule| Some(keys.limiter("over", rule, rule.over()?))));
 
+        // The states of its sources are found by it.
+        let old = predecessor.iter().flat_map(|it| it.limiters()).map(|it| (it.key, it.secret));
+        let secrets: FxHashMap<_, _> = old.filter(|(_, secret)| *secret != 0).collect();
+        limiters.iter_mut().for_each(|it| it.secret = secrets.get(&it.key).copied().unwrap_or(it.secret));
+
         let is_per_source = limiters.iter().any(|limiter| limiter.per_source != 0);
         let sources = is_per_source.then(|| sources(predecessor)).transpose()?;
         let allowances = Allowances { limiters: filled("limiters", limiters)?, sources };
@@ -114,7 +120,9 @@ impl Keys {
         let digest = digest.chain_update(repeats.to_le_bytes()).finalize();
         let mut limiter = Allowance::new(rate.amount, rate.period.0, rate.burst);
         limiter.key = digest[..8].iter().fold(0, |key, byte| key << 8 | u64::from(*byte));
-        limiter.per_source = rate.per_source.into();
+        limiter.per_source =
+            if rate.per == Per::Address { Allowance::PER_ADDRESS } else { (rate.per != Per::Rule).into() };
+        limiter.secret = RandomState::new().hash_one(limiter.key);
         limiter.counts_bytes = (rate.unit == Unit::Bytes).into();
         limiter
     }

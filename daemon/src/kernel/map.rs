@@ -29,7 +29,7 @@ pub(super) fn create(
         entries,
         flags: match kind {
             MapType::Array => MMAPABLE,
-            MapType::Hash => NO_PREALLOC,
+            MapType::Hash | MapType::LpmTrie => NO_PREALLOC,
             _ => 0,
         },
     };

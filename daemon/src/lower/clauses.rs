@@ -3,46 +3,19 @@
 use std::sync::Arc;
 
 use inplay_common::field::{Class, Family, Field, NO_MAC, State};
+use inplay_common::host::Locality;
 use inplay_common::packet::protocol::{ICMP, ICMPV6, SCTP, TCP, UDP};
-use inplay_config::language::{self, Addresses, Clause, Fragment, Live, Range, Value};
+use inplay_config::language::{self, Addresses, Clause, Fragment, Host, Live, Range, Value, names};
 use inplay_diagram::{Domain, FieldId, Interval, Predicate, Set};
 use rustc_hash::FxHashMap;
 
 use super::questions::answer;
+use super::ways::{Conditions, Way};
 use super::{Interfaces, NO, Question, Questions, YES};
 
 /// The position of `field` in every lowered policy.
 pub const fn field_id(field: Field) -> FieldId {
     FieldId(field as usize)
-}
-
-/// One of the ways in which a packet can match some clauses. A predicate says only "and", so a join has a way for
-/// each live set that may hold the address, given here by its position, and one for its fixed addresses.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Way {
-    from: Option<u8>,
-    to: Option<u8>,
-}
-
-impl Way {
-    /// Those that ask nothing come first.
-    pub(super) fn all(clauses: &[Clause]) -> impl Iterator<Item = Self> + use<> {
-        let (mut from, mut to) = (None, None);
-        for clause in clauses {
-            match clause {
-                Clause::FromLive(live) => from = Some(&**live),
-                Clause::ToLive(live) => to = Some(&**live),
-                _ => {}
-            }
-        }
-        let choices = |live: Option<&Live>| {
-            let join = live.filter(|live| !live.fixed.negated);
-            let fixed = join.is_none_or(|join| !join.fixed.items.is_empty()).then_some(None);
-            fixed.into_iter().chain((0..join.map_or(0, |join| join.sets.len() as u8)).map(Some))
-        };
-        let to = choices(to);
-        choices(from).flat_map(move |from| to.clone().map(move |to| Self { from, to }))
-    }
 }
 
 /// Translates clauses for one class. A named set is translated once, however many rules use it.
@@ -72,8 +45,8 @@ impl<'a> Translator<'a> {
         self.class.later_fragment
             && match clause {
                 Clause::Sport(_) | Clause::Dport(_) | Clause::IcmpType(_) | Clause::IcmpCode(_) => true,
-                Clause::Flags(_) | Clause::State(_) => true,
-                Clause::Proto(_) => self.class.family == Family::V6,
+                Clause::Flags(_) | Clause::State(_) | Clause::Standing(_) => true,
+                Clause::Proto(_) | Clause::Extension(_) => self.class.family == Family::V6,
                 _ => false,
             }
     }
@@ -89,6 +62,8 @@ impl<'a> Translator<'a> {
         for clause in clauses {
             if !self.lacks(clause) {
                 predicate = self.narrow(predicate, clause, way)?;
+            } else if matches!(clause, Clause::Standing(_)) && !way.is_first_for_state() {
+                return None;
             }
         }
         Some(predicate)
@@ -148,6 +123,41 @@ impl<'a> Translator<'a> {
                 return self.live(predicate, (Field::Destination, Question::To), live, way.to);
             }
             Clause::Over(_) => return Some(predicate),
+            Clause::Standing(value) => return self.within(predicate, way.of_state(value, family)?),
+            Clause::ReversePath(value) => {
+                let (conditions, asks) = way.of_reverse_path(value, self.class)?;
+                let predicate = self.within(predicate, conditions)?;
+                let answers = numbered(value, names::REVERSE_PATHS);
+                return if asks {
+                    self.asking(predicate, &Question::ReversePath, answers)
+                } else {
+                    Some(predicate)
+                };
+            }
+            Clause::ToHost { host, negated } => {
+                let last = if *host == Host::Own { Locality::Own } else { Locality::Group };
+                let answers = Set::from(Interval::new(Locality::Own as u128, last as u128));
+                let answers = if *negated { answers.complement(Locality::Group as u128) } else { answers };
+                return self.asking(predicate, &Question::Local, answers);
+            }
+            Clause::Out(value) => {
+                let (field, named) = self.questions.out()?;
+                let listed: Set = value.items.iter().map(|item| named.matching(item)).collect();
+                let numbers =
+                    if value.negated { listed.complement(named.mentioned().len() as u128) } else { listed };
+                let answers = numbers.intervals().iter().map(|it| Interval::new(it.low + 1, it.high + 1));
+                return predicate.and(field, answers.collect());
+            }
+            Clause::OutNone => return predicate.and(self.questions.out()?.0, answer(NO)),
+            Clause::Cast(value) => {
+                return self.asking(predicate, &Question::Cast, numbered(value, names::CASTS));
+            }
+            Clause::Extension(value) if family == Family::V4 => {
+                return holds(value, &language::Extension::None).then_some(predicate);
+            }
+            Clause::Extension(value) => {
+                return self.asking(predicate, &Question::Extension, numbered(value, names::EXTENSIONS));
+            }
             other => unreachable!("`{other}` was added to the language without a meaning"),
         };
         self.limited(predicate, field, set)
@@ -168,6 +178,17 @@ impl<'a> Translator<'a> {
         let (_, set) = self.set(field, fixed, |item| addresses(item, family));
         let predicate = self.limited(predicate, field, set)?;
         sets.iter().filter(|_| fixed.negated).try_fold(predicate, |all, set| all.and(asking(set), answer(NO)))
+    }
+
+    fn asking(&self, predicate: Predicate, question: &Question, answers: Set) -> Option<Predicate> {
+        if answers.covers(question.domain().all()) {
+            return Some(predicate);
+        }
+        predicate.and(self.questions.field(question), answers)
+    }
+
+    fn within(&self, predicate: Predicate, conditions: Conditions) -> Option<Predicate> {
+        conditions.into_iter().try_fold(predicate, |all, (field, set)| self.limited(all, field, set))
     }
 
     fn limited(&self, predicate: Predicate, field: Field, set: Set) -> Option<Predicate> {
@@ -208,6 +229,15 @@ impl<'a> Translator<'a> {
         let key = (field, value.items.as_ptr().cast(), value.negated);
         (field, self.named.entry(key).or_insert_with(translate).clone())
     }
+}
+
+/// The answers that `value` matches. They are numbered as their `words` stand.
+fn numbered<T: PartialEq>(value: &Value<T>, words: names::Table<T>) -> Set {
+    (0..)
+        .zip(words)
+        .filter(|(_, (_, item))| holds(value, item))
+        .map(|(number, _)| Interval::point(number))
+        .collect()
 }
 
 /// The real states that a `state` clause matches.

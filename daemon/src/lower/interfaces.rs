@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use inplay_common::field::{Family, Field};
-use inplay_config::language::{Clause, Interface, Policy};
+use inplay_config::language::{Clause, Interface, Policy, Value};
 use inplay_diagram::Interval;
 
 /// A value of [`Field::Interface`].
@@ -23,12 +23,24 @@ impl Interfaces {
 
     /// One numbering for all of `policies`, which makes their packet spaces comparable.
     pub fn of<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> Self {
+        Self::named_by(policies, |clause| if let Clause::In(value) = clause { Some(value) } else { None })
+    }
+
+    /// The same for `out`, which has a numbering of its own.
+    pub(super) fn ways_out<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> Self {
+        Self::named_by(policies, |clause| if let Clause::Out(value) = clause { Some(value) } else { None })
+    }
+
+    fn named_by<'a>(
+        policies: impl IntoIterator<Item = &'a Policy>,
+        named: impl Fn(&Clause) -> Option<&Value<Interface>>,
+    ) -> Self {
         let (mut mentioned, mut sets) = (BTreeSet::new(), BTreeSet::new());
         for policy in policies {
             let in_rules = policy.rules.iter().flat_map(|rule| &rule.clauses);
             let in_expectations = policy.expectations.iter().flat_map(|expectation| &expectation.clauses);
             for clause in in_rules.chain(in_expectations) {
-                if let Clause::In(value) = clause
+                if let Some(value) = named(clause)
                     && (value.set.is_none() || sets.insert(value.items.as_ptr()))
                 {
                     mentioned.extend(value.items.iter());

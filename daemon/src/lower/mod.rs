@@ -4,6 +4,7 @@ mod clauses;
 mod floors;
 mod interfaces;
 mod questions;
+mod ways;
 
 use inplay_common::decision::{Action, Decision, Rank};
 use inplay_common::field::{Class, Family, Field};
@@ -12,11 +13,13 @@ use inplay_diagram::{self as diagram, Predicate, Set};
 use rayon::prelude::*;
 
 pub use clauses::field_id;
-use clauses::{Translator, Way, addresses};
+use clauses::{Translator, addresses};
 pub use floors::Asker;
 pub use interfaces::{InterfaceId, Interfaces};
 use questions::answer;
 pub use questions::{NO, Question, Questions, YES};
+use ways::Way;
+pub use ways::{groups, written};
 
 /// What a rank stands for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -10,6 +10,8 @@ use inplay_common::field::Field;
 use inplay_config::language::{Clause, Policy, Rate, Rule};
 use inplay_diagram::{Domain, FieldId, Interval, Set};
 
+use super::Interfaces;
+
 /// The answers to a question that has two.
 pub const NO: u128 = 0;
 pub const YES: u128 = 1;
@@ -25,6 +27,13 @@ pub enum Question {
         /// A position in [`Policy::rules`]. `None` if only the policy that this one is compared with asks.
         rule: Option<usize>,
     },
+    /// Which [`Locality`](inplay_common::host::Locality) has the destination?
+    Local,
+    /// By which of these interfaces is the packet forwarded? The answer is one more than its number, or [`NO`].
+    Out(Interfaces),
+    ReversePath,
+    Cast,
+    Extension,
 }
 
 impl Question {
@@ -32,6 +41,8 @@ impl Question {
     pub fn domain(&self) -> Domain {
         match self {
             Self::From(_) | Self::To(_) | Self::Over { .. } => Domain { max: YES },
+            Self::Local | Self::ReversePath | Self::Cast | Self::Extension => Domain { max: 2 },
+            Self::Out(interfaces) => Domain { max: interfaces.mentioned().len() as u128 + 1 },
         }
     }
 }
@@ -100,9 +111,23 @@ impl Questions {
             .filter(move |(_, it)| matches!(it, Question::Over { rate, .. } if rate.bare() == wanted.bare()))
     }
 
+    pub fn find(&self, question: &Question) -> Option<FieldId> {
+        self.iter().find(|(_, known)| *known == question).map(|(field, _)| field)
+    }
+
+    /// The field of `out` with what it names, if that is asked.
+    pub fn out(&self) -> Option<(FieldId, &Interfaces)> {
+        self.iter()
+            .find_map(|(field, it)| if let Question::Out(named) = it { Some((field, named)) } else { None })
+    }
+
+    pub fn ways_out(&self) -> Option<&Interfaces> {
+        self.out().map(|(_, named)| named)
+    }
+
     /// The field of a question that is among them.
     pub(super) fn field(&self, question: &Question) -> FieldId {
-        self.iter().find(|(_, known)| *known == question).expect("every question is numbered").0
+        self.find(question).expect("every question is numbered")
     }
 }
 
@@ -121,8 +146,18 @@ fn about_packets(policies: &[&Policy]) -> Vec<Question> {
     let mut all = Vec::new();
     for clause in in_rules.chain(expectations.flat_map(|expectation| &expectation.clauses)) {
         let asked = match clause {
-            Clause::FromLive(live) => live.sets.iter().cloned().map(Question::From as fn(_) -> _),
-            Clause::ToLive(live) => live.sets.iter().cloned().map(Question::To as fn(_) -> _),
+            Clause::FromLive(live) => live.sets.iter().cloned().map(Question::From).collect(),
+            Clause::ToLive(live) => live.sets.iter().cloned().map(Question::To).collect(),
+            Clause::ToHost { .. } => vec![Question::Local],
+            Clause::Out(_) | Clause::OutNone if all.iter().any(|it| matches!(it, Question::Out(_))) => {
+                continue;
+            }
+            Clause::Out(_) | Clause::OutNone => {
+                vec![Question::Out(Interfaces::ways_out(policies.iter().copied()))]
+            }
+            Clause::ReversePath(_) => vec![Question::ReversePath],
+            Clause::Cast(_) => vec![Question::Cast],
+            Clause::Extension(_) => vec![Question::Extension],
             _ => continue,
         };
         for question in asked {
@@ -131,5 +166,7 @@ fn about_packets(policies: &[&Policy]) -> Vec<Question> {
             }
         }
     }
+    // Those that take a route lookup come after those that do not.
+    all.sort_by_key(|question| matches!(question, Question::Out(_) | Question::ReversePath));
     all
 }

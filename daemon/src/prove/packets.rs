@@ -5,12 +5,13 @@
 
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::frame::{IPV4_LEN, IPV6_LEN};
+use inplay_common::host::Locality;
 use inplay_common::packet::{Packet, Transport, protocol, tcp};
 use inplay_config::language::Interface;
-use inplay_diagram::{Interval, Predicate, Set};
+use inplay_diagram::{FieldId, Interval, Predicate, Set};
 
 use crate::explain;
-use crate::lower::{Interfaces, NO, field_id};
+use crate::lower::{Interfaces, Lowered, NO, Question, Questions, field_id, groups};
 
 const FRAGMENT_HEADER_LEN: u32 = 8;
 const LONGEST_INTERFACE_NAME: usize = 15;
@@ -38,7 +39,39 @@ pub(super) const fn icmp_of(family: Family) -> u8 {
 }
 
 /// The real packets of a class, the most ordinary kinds first.
-pub(super) fn real(class: Class, interfaces: &Interfaces) -> Vec<Predicate> {
+pub(super) fn real(class: Class, lowered: &Lowered) -> Vec<Predicate> {
+    let (frames, places) = (frames(class, &lowered.interfaces), places(class.family, &lowered.questions));
+    let both = |frame: &Predicate, place: &Vec<(FieldId, Set)>| {
+        place.iter().cloned().try_fold(frame.clone(), |all, (field, set)| all.and(field, set))
+    };
+    places.iter().flat_map(|place| frames.iter().filter_map(move |frame| both(frame, place))).collect()
+}
+
+/// The answers about a destination that go together: a multicast address is local, and nothing local is forwarded.
+fn places(family: Family, questions: &Questions) -> Vec<Vec<(FieldId, Set)>> {
+    let (local, out) = (questions.find(&Question::Local), questions.out());
+    let (destination, groups) = (field_id(Field::Destination), groups(family));
+    let others = groups.complement(Field::Destination.max(family));
+    let exits = |named: &Interfaces| {
+        let numbers = nameable(named);
+        let forwarded = numbers.intervals().iter().map(|it| Interval::new(it.low + 1, it.high + 1));
+        forwarded.chain([Interval::point(NO)]).collect()
+    };
+    let place = |addresses: &Set, localities: &[Locality], may_leave: bool| {
+        let locality = local.map(|field| (field, values(localities.iter().map(|it| *it as u8))));
+        let exit = out.map(|(field, named)| (field, if may_leave { exits(named) } else { values([NO]) }));
+        [(destination, addresses.clone())].into_iter().chain(locality).chain(exit).collect()
+    };
+    if local.is_none() && out.is_none() {
+        return vec![Vec::new()];
+    }
+    let here = local.map(|_| place(&others, &[Locality::Own, Locality::Group], false));
+    here.into_iter()
+        .chain([place(&others, &[Locality::Elsewhere], true), place(&groups, &[Locality::Group], false)])
+        .collect()
+}
+
+fn frames(class: Class, interfaces: &Interfaces) -> Vec<Predicate> {
     let family = class.family;
     let kinds = if class.later_fragment { vec![later_fragments(family)] } else { whole_packets(family) };
     let sized = |kind: &Kind, lengths: Interval, more: Conditions| {

@@ -102,7 +102,7 @@ impl<'a> Space<'a> {
     }
 
     fn real(&self, class: Class) -> &[Predicate] {
-        self.real[class.index()].get_or_init(|| packets::real(class, &self.lowered.interfaces))
+        self.real[class.index()].get_or_init(|| packets::real(class, self.lowered))
     }
 
     /// A view for each of the first `classes` of [`Class::ALL`]. Owners are positions in [`Policy::rules`].
@@ -152,6 +152,7 @@ pub(super) fn classes<'a>(policies: impl IntoIterator<Item = &'a Policy>) -> usi
     let is_blind = |clause| {
         matches!(clause, &(In(_) | Vlan(_) | Mac(_) | Family(_) | From(_) | To(_) | Ttl(_) | Dscp(_)))
             || matches!(clause, &(FromLive(_) | ToLive(_) | Over(_)))
+            || matches!(clause, &(Clause::ToHost { .. } | Clause::Out(_) | Clause::OutNone | Clause::Cast(_)))
     };
     if clauses.all(is_blind) { WHOLE } else { Class::ALL.len() }
 }

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 
 use inplay_tests::{CommandExt, Daemon, Netns, Packet, PacketSocket, veth, wait_for};
 
+const UPLINK: (&str, &[&str]) = ("wan0", &["198.51.100.2/24", "2001:db8:1::2/64"]);
+const ONLY_LINK: (&str, &[&str]) = ("eth0", &["192.0.2.1/24", "2001:db8::1/64"]);
 const STRANGER: [&str; 2] = ["203.0.113.9", "2001:db8:2::9"];
 
 fn shipped(path: &str) -> PathBuf {
@@ -35,14 +37,24 @@ struct Site {
 type Decision = (String, String);
 
 impl Site {
-    fn new(policy: &Path, interfaces: &[&'static str]) -> Self {
+    /// Each interface comes with its addresses. The first has the default routes, and with more the host forwards.
+    fn new(policy: &Path, interfaces: &[(&'static str, &[&str])]) -> Self {
         let (host, outside) = (Netns::quiet(), Netns::quiet());
         let mut args = vec![policy.to_str().unwrap()];
         let mut wires = HashMap::new();
-        for &interface in interfaces {
+        for &(interface, addresses) in interfaces {
             veth((&host, interface), (&outside, interface));
-            args.extend(["--iface", interface]);
+            host.sysctl(&format!("net.ipv6.conf.{interface}.disable_ipv6"), "0");
+            host.address(interface, &[addresses, &["fe80::2/64"]].concat());
+            // Its policy filters the uplink alone.
+            if interface == interfaces[0].0 || !policy.ends_with("home-router.rules") {
+                args.extend(["--iface", interface]);
+            }
             wires.insert(interface, outside.packet_socket(interface));
+        }
+        host.sh(&format!("ip route add default dev {0}; ip -6 route add default dev {0}", interfaces[0].0));
+        for family in ["ipv4", "ipv6"].iter().filter(|_| interfaces.len() > 1) {
+            host.sysctl(&format!("net.{family}.conf.all.forwarding"), "1");
         }
         let daemon = Daemon::start_in(&host, tempfile::tempdir().unwrap(), &args);
         Self { daemon, wires, _outside: outside }
@@ -138,7 +150,11 @@ fn meant_for_the_gateway(from: &str, host: &str) -> Vec<Packet> {
 
 #[test]
 fn home_router() {
-    let site = Site::new(&shipped("config/examples/home-router.rules"), &["wan0"]);
+    let lan = ("lan0", &["192.168.1.1/24", "2001:db8:100::1/56"][..]);
+    let others = ("guest0", &["192.168.2.1/24", "172.17.0.1/16", "192.0.2.1/24"][..]);
+    let site = Site::new(&shipped("config/examples/home-router.rules"), &[UPLINK, lan, others]);
+    // A first address, and then another.
+    site.lets_in("wan0", &[Packet::udp("198.51.100.1:67", "198.51.100.77:68")]);
     site.lets_in("wan0", &housekeeping("198.51.100.2"));
     let published = [
         Packet::tcp("203.0.113.9:4000", "198.51.100.2:8080"),
@@ -154,7 +170,6 @@ fn home_router() {
     let others = [
         Packet::tcp("203.0.113.9:4000", "192.168.1.10:80"),
         Packet::tcp("[2001:db8:2::9]:4000", "[2001:db8:100::20]:80"),
-        // A network behind the router that the policy does not name.
         Packet::tcp("203.0.113.9:4000", "192.0.2.2:8080"),
         Packet::tcp("192.168.1.7:4000", "198.51.100.2:8080"),
         Packet::tcp("[2001:db8:100:2::7]:4000", "[2001:db8:100::10]:80"),
@@ -163,7 +178,9 @@ fn home_router() {
 }
 
 fn dmz_gateway() -> Site {
-    Site::new(&shipped("config/examples/dmz-gateway.rules"), &["wan0", "dmz0", "lan0"])
+    let dmz = ("dmz0", &["192.0.2.1/27", "2001:db8:200::1/64"][..]);
+    let office = ("lan0", &["10.1.0.1/16", "2001:db8:300::1/56"][..]);
+    Site::new(&shipped("config/examples/dmz-gateway.rules"), &[UPLINK, dmz, office])
 }
 
 #[test]
@@ -234,7 +251,8 @@ fn the_office_gets_addresses_and_the_internet_and_only_its_admins_get_more() {
         site.keeps_out("lan0", &unwanted("10.1.2.4", gateway));
     }
     site.keeps_out("lan0", &meant_for_the_gateway("10.1.2.4", "192.0.2.10"));
-    site.keeps_out("lan0", &meant_for_the_gateway("192.0.2.77", "203.0.113.9"));
+    let forged = [Packet::tcp("192.0.2.77:4000", "203.0.113.9:443"), ping("192.0.2.7", "203.0.113.9")];
+    site.keeps_out("lan0", &forged);
     let others =
         [Packet::tcp("10.1.2.4:4000", "10.1.0.1:22"), Packet::icmp("fe80::4", "ff02::1", 134, 0).ttl(255)];
     site.keeps_out("lan0", &others);
@@ -242,7 +260,7 @@ fn the_office_gets_addresses_and_the_internet_and_only_its_admins_get_more() {
 
 /// A machine that routes for no other. It has `open` ports, and ssh for 198.51.100.7.
 fn single_host(policy: &Path, open: &[u16]) {
-    let site = Site::new(policy, &["eth0"]);
+    let site = Site::new(policy, &[ONLY_LINK]);
     site.lets_in("eth0", &housekeeping("192.0.2.1"));
     site.lets_in("eth0", &[Packet::tcp("198.51.100.7:4000", "192.0.2.1:22")]);
     for host in ["192.0.2.1", "2001:db8::1"] {
@@ -277,7 +295,7 @@ fn the_policy_in_the_readme() {
 
 #[test]
 fn block_list() {
-    let site = Site::new(&shipped("config/examples/block-list.rules"), &["eth0"]);
+    let site = Site::new(&shipped("config/examples/block-list.rules"), &[ONLY_LINK]);
     site.lets_in("eth0", &housekeeping("192.0.2.1"));
     let wanted = [
         Packet::tcp("203.0.113.128:4000", "192.0.2.1:443"),

@@ -4,6 +4,7 @@ mod answers;
 mod bypasses;
 mod coming_and_going;
 mod flows;
+mod host;
 mod kinds;
 mod names;
 mod neighbours;

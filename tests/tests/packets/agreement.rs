@@ -1,17 +1,20 @@
 //! A linear scan of the written policy, the host's walk and both kernel filters pick the same rule.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::net::SocketAddr;
 
 use fastrand::Rng;
 use inplay::compile::{self, Kind, Table, compile};
-use inplay::kernel::{Count, DeviceInfo, Event, FlowTable, Hook, Options, Verdict};
+use inplay::kernel::{Count, DeviceInfo, Event, FlowTable, Hook, Network, Options, Verdict};
 use inplay::lower::{NO, Question, RuleId, YES};
 use inplay_common::decision::Rank;
 use inplay_common::field::{self, Family};
+use inplay_common::flow::Tick;
 use inplay_common::frame::{self, Captured, Link};
+use inplay_common::host::Locality;
+use inplay_common::packet::Address;
 use inplay_common::table::Repertoire;
-use inplay_config::language::{Action, Fragment, Policy, State};
+use inplay_config::language::{Action, Addresses, Cast, Extension, Fragment, Policy, State};
 use inplay_tests::{Packet, at_most, ethernet, tagged};
 
 use crate::filter::{FILTERS, Filter};
@@ -88,6 +91,45 @@ fn on_policies_that_ask_about_live_sets_and_rates() {
     }
 }
 
+/// Routes are left to the tests of links, which have some.
+#[test]
+fn on_policies_that_ask_about_the_host() {
+    for seed in 0..4 {
+        let kinds = [&FIVE_TUPLE[..3], &random::OF_THE_HOST].concat();
+        let kind = [Kind::Fastest, Kind::Split][seed as usize % 2];
+        let make = [random::policy, random::asking][seed as usize / 2];
+        agree(700 + seed, |rng| make(rng, 16, &kinds), kind, 1000);
+    }
+}
+
+/// Gives the machine some addresses, at times the packet's destination, alone or among many or within a prefix.
+fn give_addresses(rng: &mut Rng, filter: &Filter, facts: &Facts, world: &mut World) {
+    let tables = filter.generation.host_tables();
+    let near = |rng: &mut Rng, bits: u32| {
+        let network = Network::of(facts.destination);
+        Network { first: network.first ^ rng.u128(..1 << bits), ..network }
+    };
+    let mut all = BTreeMap::new();
+    for _ in 0..if rng.u8(..50) == 0 { 3000 } else { 3 } {
+        let bits = rng.choice([0, 1, 20]).unwrap();
+        all.insert(near(rng, bits), if rng.u8(..4) == 0 { Locality::Group } else { Locality::Own });
+    }
+    if rng.u8(..8) == 0 {
+        let network = near(rng, 9);
+        all.insert(Network { first: network.first & !0xff, free_bits: 8, ..network }, Locality::Own);
+    }
+    tables.set_addresses(&all).unwrap();
+    tables.vouch_until(Tick(u64::MAX));
+    let mut listed: Vec<_> = all.into_iter().collect();
+    listed.sort_by_key(|(network, _)| network.free_bits);
+    let item = |(network, locality): (Network, Locality)| {
+        let first = Address::from_bits(network.first).to_ip(network.family);
+        let length = if first.is_ipv4() { 32 } else { 128 } - network.free_bits;
+        (Addresses::prefix(first, length.into()).unwrap(), locality == Locality::Own)
+    };
+    world.local = listed.into_iter().map(item).collect();
+}
+
 fn has_class_tables(table: &Table) -> [bool; 2] {
     [Family::V4, Family::V6].map(|family| table.classes(family).is_some_and(|table| table.decides()))
 }
@@ -110,6 +152,9 @@ fn agree(seed: u64, policy: impl Fn(&mut Rng) -> Policy, kind: Kind, packets: us
         flows.flush(|_| true);
         let frame = realise(&mut rng, &mut facts, &mut filter);
         let placed = live::fill(&mut rng, &filter, &facts, &mut world);
+        if filter.generation.host_tables().has_lease() {
+            give_addresses(&mut rng, &filter, &facts, &mut world);
+        }
         // A trial run at TC always has an Ethernet header.
         for hook in FILTERS.into_iter().filter(|hook| facts.mac.is_some() || *hook == Hook::Xdp) {
             let mut for_host = world.clone();
@@ -163,6 +208,12 @@ fn on_host(filter: &Filter, frame: &[u8], facts: &Facts, world: &mut World) -> W
             Question::From(set) => world.covers(set, facts.source),
             Question::To(set) => world.covers(set, facts.destination),
             Question::Over { rate, rule } => world.is_over(rule.unwrap(), *rate, facts),
+            Question::Local => {
+                return world.locality(facts.destination).map_or(0, |is_own| 2 - u128::from(is_own));
+            }
+            Question::Cast => return facts.cast as u128,
+            Question::Extension => return facts.extension as u128,
+            other => panic!("no policy here asks {other:?}"),
         };
         if is_yes { YES } else { NO }
     });
@@ -226,7 +277,14 @@ fn realise(rng: &mut Rng, facts: &mut Facts, filter: &mut Filter) -> Vec<u8> {
     let ip = wrap(rng, facts, body);
     let Some(mac) = facts.mac else { return ip };
     let source = mac.to_be_bytes()[2..].try_into().unwrap();
-    let mut frame = ethernet([2; 6], source, if is_ipv4 { 0x0800 } else { 0x86dd }, &ip);
+    let destination = match facts.cast {
+        Cast::Unicast => [2; 6],
+        Cast::Broadcast => [0xff; 6],
+        Cast::Multicast => {
+            rng.choice([[0x33, 0x33, 0, 0, 0, 1], [0xff, 0xff, 0xff, 0xff, 0xff, 0xfe]]).unwrap()
+        }
+    };
+    let mut frame = ethernet(destination, source, if is_ipv4 { 0x0800 } else { 0x86dd }, &ip);
     let priority = rng.u16(..8) << 13;
     let tags = match (facts.vlan, rng.u8(..8)) {
         (0, 0) => vec![priority],
@@ -257,11 +315,13 @@ fn wrap(rng: &mut Rng, facts: &mut Facts, mut body: Vec<u8>) -> Vec<u8> {
         packet = Packet::raw(facts.source, facts.destination, 44);
         body.splice(0..0, [[facts.protocol, 0], place.to_be_bytes(), [0; 2], [0; 2]].concat());
     }
+    let mut kinds = Vec::new();
     for _ in 0..if rng.u8(..4) == 0 { rng.usize(1..8) } else { 0 } {
         packet = if is_ipv4 {
             packet.options(&[1; 40][..4 * rng.usize(1..=10)])
         } else {
-            packet.extension([0, 43, 44, 60][rng.usize(..4)])
+            kinds.push([0, 43, 44, 60][rng.usize(..4)]);
+            packet.extension(kinds[kinds.len() - 1])
         };
     }
     let headers = packet.ip().len();
@@ -272,5 +332,14 @@ fn wrap(rng: &mut Rng, facts: &mut Facts, mut body: Vec<u8>) -> Vec<u8> {
         ip[6..8].copy_from_slice(&(dont_fragment | (place & 1) << 13 | place >> 3).to_be_bytes());
     }
     facts.length = ip.len() as u32;
+    // Each header has eight bytes, and the type of a routing header is its third.
+    facts.extension = if kinds.iter().all(|kind| *kind == 44) { Extension::None } else { Extension::Other };
+    let routing = kinds.iter().enumerate().filter(|(_, kind)| **kind == 43).map(|(at, _)| 40 + 8 * at + 2);
+    for (count, at) in routing.enumerate() {
+        ip[at] = rng.u8(..2) * 2;
+        if count == 0 && ip[at] == 0 {
+            facts.extension = Extension::SourceRoute;
+        }
+    }
     ip
 }

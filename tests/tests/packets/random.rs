@@ -4,13 +4,16 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use fastrand::Rng;
 use inplay_config::language::{
-    Action, Addresses, Clause, Family, Flags, Fragment, IcmpType, Interface, Policy, Range, Rule, State,
-    Value, contradiction,
+    Action, Addresses, Cast, Clause, Extension, Family, Flags, Fragment, Host, IcmpType, Interface, Policy,
+    Range, Rule, Standing, State, Value, contradiction,
 };
 
 use crate::scan::Facts;
 
 pub const CLAUSES: usize = 17;
+/// The clauses that ask the machine what no route tells.
+pub const OF_THE_HOST: [usize; 4] = [17, 18, 19, 20];
+const CASTS: [Cast; 3] = [Cast::Unicast, Cast::Broadcast, Cast::Multicast];
 const INTERFACES: [&str; 5] = ["wan0", "wan1", "wan", "lan0", "ppp12"];
 const PROTOCOLS: [u8; 9] = [6, 6, 6, 17, 17, 132, 1, 58, 47];
 const LONGEST: u32 = 1500;
@@ -63,6 +66,7 @@ pub fn asking(rng: &mut Rng, rules: usize, kinds: &[usize]) -> Policy {
                 "",
                 " over 1/366days burst 5",
                 " over 1/366days per source",
+                " over 1/366days per address",
                 " over 1B/day burst 2kB",
             ],
         );
@@ -146,6 +150,18 @@ fn clause(rng: &mut Rng, kind: usize) -> Clause {
         14 => Clause::Length(value(rng, |rng| range(rng, 10))),
         15 => {
             Clause::Fragment(value(rng, |rng| pick(rng, &[Fragment::None, Fragment::First, Fragment::Later])))
+        }
+        17 => Clause::ToHost { host: pick(rng, &[Host::Local, Host::Own]), negated: rng.u8(..3) == 0 },
+        18 => Clause::Cast(value(rng, |rng| pick(rng, &CASTS))),
+        19 => Clause::Extension(value(rng, |rng| {
+            pick(rng, &[Extension::None, Extension::Other, Extension::SourceRoute])
+        })),
+        20 => {
+            let states = [State::New, State::Established, State::Related].map(Standing::State);
+            let items =
+                [Standing::Invalid].into_iter().chain(states.into_iter().filter(|_| rng.u8(..3) == 0));
+            let items: Vec<_> = items.collect();
+            Clause::Standing(Value { negated: rng.bool(), ..Value::of(items) })
         }
         _ => Clause::State(value(rng, |rng| pick(rng, &[State::New, State::Established, State::Related]))),
     }
@@ -233,12 +249,14 @@ pub fn packet(rng: &mut Rng, policy: &Policy) -> Facts {
             &[Fragment::None, Fragment::None, Fragment::None, Fragment::First, Fragment::Later],
         ),
         state: pick(rng, &[State::New, State::Established, State::Related]),
+        cast: Cast::Unicast,
+        extension: Extension::None,
     };
     for rule in [(); 2].map(|()| &policy.rules[rng.usize(..policy.rules.len())]) {
         rule.clauses.iter().for_each(|clause| approach(rng, clause, &mut packet));
     }
     if rng.u8(..8) == 0 {
-        (packet.mac, packet.vlan) = (None, 0);
+        (packet.mac, packet.vlan, packet.cast) = (None, 0, Cast::Unicast);
     }
     // These numbers are extension headers there.
     if !is_ipv4 && matches!(packet.protocol, 0 | 43 | 44 | 60) {
@@ -270,6 +288,11 @@ fn approach(rng: &mut Rng, clause: &Clause, packet: &mut Facts) {
         Clause::Ttl(value) => packet.ttl = edge_of(rng, value, 8),
         Clause::Dscp(value) => packet.dscp = edge_of(rng, value, 6),
         Clause::Length(value) => packet.length = edge_of(rng, value, 17).min(LONGEST),
+        Clause::Cast(_) => packet.cast = pick(rng, &CASTS),
+        Clause::Standing(_) => {
+            packet.flags = pick(rng, &[0x02, 0x10, 0x12, 0x18, 0x03, 0x14, 0xc2, packet.flags]);
+            packet.icmp.0 = pick(rng, &[8, 0, 13, 128, 129, 135, 137, 151, packet.icmp.0]);
+        }
         Clause::FromLive(live) => packet.source = address_edge(rng, &live.fixed, packet.source),
         Clause::ToLive(live) => packet.destination = address_edge(rng, &live.fixed, packet.destination),
         _ => {}

@@ -1,6 +1,7 @@
 //! The answers that `reject` sends, compared with ones that are built independently.
 
-use inplay::kernel::{AnswersFor, DeviceInfo, Hook, Options, Run, Station, Verdict};
+use inplay::kernel::{AnswersFor, DeviceInfo, Hook, Network, Options, Run, Station, Verdict};
+use inplay_common::host::Locality;
 use inplay_tests::tcp_flags::{ACK, FIN, RST, SYN};
 use inplay_tests::{Packet, tagged};
 use pnet_packet::util;
@@ -150,4 +151,30 @@ fn only_frames_for_the_devices_own_stations_are_answered() {
     assert_eq!(verdicts(AnswersFor::Stations, LOOPBACK + 1, RECEIVER), [Verdict::Drop; 2]);
     assert_eq!(verdicts(AnswersFor::Nobody, LOOPBACK, RECEIVER), [Verdict::Drop; 2]);
     assert_eq!(verdicts(AnswersFor::Anyone, LOOPBACK, [2; 6]), [Verdict::Reply; 2]);
+}
+
+#[test]
+fn a_broken_header_and_a_subnets_broadcast_address_get_no_answer() {
+    let mut filter = Filter::new("default reject");
+    let group = |address: &str| (Network::of(address.parse().unwrap()), Locality::Group);
+    filter
+        .generation
+        .host_tables()
+        .set_addresses(&[group("192.0.2.255"), group("2001:db8::")].into())
+        .unwrap();
+    let sound = Packet::udp("192.0.2.1:9", "192.0.2.9:9");
+    let mut silent = vec![
+        Packet::udp("192.0.2.255:9", "192.0.2.9:9").frame(),
+        Packet::tcp("192.0.2.1:9", "192.0.2.255:9").frame(),
+        Packet::udp("[2001:db8::]:9", "[2001:db8::9]:9").frame(),
+    ];
+    for (packet, last) in [(sound.clone(), 24), (sound.options(&[1; 40]), 14 + 59)] {
+        let mut frame = packet.frame();
+        FILTERS.iter().for_each(|hook| assert_eq!(filter.run(*hook, &frame).verdict, Verdict::Reply));
+        frame[last] ^= 1;
+        silent.push(frame);
+    }
+    for frame in silent {
+        filter.expect(&frame, Verdict::Drop, &["default", "rejected", "reject_suppressed"], frame.len() - 14);
+    }
 }

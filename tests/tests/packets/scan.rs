@@ -5,7 +5,8 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use inplay_config::language::{
-    Action, Addresses, Clause, Family, Fragment, Interface, Live, Policy, Range, Rate, State, Unit, Value,
+    Action, Addresses, Cast, Clause, Extension, Family, Fragment, Host, Interface, Live, Per, Policy, Range,
+    Rate, Standing, State, Unit, Value,
 };
 
 /// A packet by its fields, each of which is meaningful only where the packet has it.
@@ -26,6 +27,8 @@ pub struct Facts {
     pub length: u32,
     pub fragment: Fragment,
     pub state: State,
+    pub cast: Cast,
+    pub extension: Extension,
 }
 
 impl Facts {
@@ -36,6 +39,18 @@ impl Facts {
     /// What counts as one source.
     pub fn sender(&self) -> Addresses {
         Addresses::prefix(self.source, if self.source.is_ipv4() { 32 } else { 64 }).unwrap()
+    }
+
+    pub fn is_invalid(&self) -> bool {
+        let has = |flag: u8| self.flags & flag != 0;
+        let (fin, syn, rst, ack) = (has(1), has(2), has(4), has(16));
+        self.state == State::New
+            && match (self.protocol, self.source.is_ipv4()) {
+                (6, _) => fin || rst || syn == ack,
+                (1, true) => !matches!(self.icmp.0, 8 | 13 | 15 | 17),
+                (58, false) => !matches!(self.icmp.0, 128 | 130..=136 | 139 | 143 | 151 | 152),
+                (protocol, _) => protocol == 1 || protocol == 58,
+            }
     }
 
     pub fn is_icmp(&self) -> bool {
@@ -55,6 +70,8 @@ pub enum Winner {
 #[derive(Clone, Debug, Default)]
 pub struct World {
     pub entries: Vec<(Arc<str>, Addresses)>,
+    /// The machine's addresses, each with whether it is its own alone.
+    pub local: Vec<(Addresses, bool)>,
     /// By rule, and by source if its rate is.
     spent: HashMap<(usize, Option<Addresses>), u64>,
     /// The rules whose rate the last packet was measured against.
@@ -66,9 +83,17 @@ impl World {
         self.entries.iter().any(|(name, entry)| **name == *set && covers(entry, address))
     }
 
+    /// If `address` is local, whether it is the machine's own.
+    pub fn locality(&self, address: IpAddr) -> Option<bool> {
+        let is_broadcast = matches!(address, IpAddr::V4(it) if it.is_broadcast() || it.is_unspecified());
+        let listed = || self.local.iter().find(|(item, _)| covers(item, address)).map(|(_, is_own)| *is_own);
+        if address.is_multicast() || is_broadcast { Some(false) } else { listed() }
+    }
+
     pub fn is_over(&mut self, rule: usize, rate: Rate, packet: &Facts) -> bool {
         self.measured.push(rule);
-        let spent = self.spent.entry((rule, rate.per_source.then(|| packet.sender()))).or_default();
+        let owner = if rate.per == Per::Address { packet.source.into() } else { packet.sender() };
+        let spent = self.spent.entry((rule, (rate.per != Per::Rule).then_some(owner))).or_default();
         let is_over = *spent >= rate.burst;
         *spent += if rate.unit == Unit::Bytes { packet.length.into() } else { 1 };
         is_over
@@ -102,7 +127,8 @@ fn lacks(packet: &Facts, clause: &Clause) -> bool {
     use Clause::{Dport, Flags, IcmpCode, IcmpType, Proto, Sport, State};
     packet.fragment == Fragment::Later
         && (matches!(clause, Sport(_) | Dport(_) | Flags(_) | IcmpType(_) | IcmpCode(_) | State(_))
-            || matches!(clause, Proto(_)) && packet.source.is_ipv6())
+            || matches!(clause, Clause::Standing(_))
+            || matches!(clause, Proto(_) | Clause::Extension(_)) && packet.source.is_ipv6())
 }
 
 /// `over` is left to the caller, since it comes after all the others.
@@ -143,6 +169,16 @@ fn holds(clause: &Clause, packet: &Facts, world: &World) -> bool {
         Clause::FromLive(live) => world.holds(live, packet.source),
         Clause::ToLive(live) => world.holds(live, packet.destination),
         Clause::Over(_) => true,
+        Clause::Standing(value) => any(value, |item| match item {
+            Standing::State(state) => *state == packet.state,
+            Standing::Invalid => packet.is_invalid(),
+        }),
+        Clause::Cast(value) => any(value, |item| *item == packet.cast),
+        Clause::Extension(value) => any(value, |item| *item == packet.extension),
+        Clause::ToHost { host, negated } => {
+            world.locality(packet.destination).is_some_and(|is_own| is_own || *host == Host::Local)
+                != *negated
+        }
         other => panic!("the scan does not know `{other}`"),
     }
 }

@@ -14,7 +14,7 @@ use super::{Args, Shown, assumed, unasked};
 use crate::cli::outcome::{Failure, Outcome, print};
 use crate::compile::Compiled;
 use crate::explain::{Capture, CaptureError, Circumstances, Frame};
-use crate::lower::RuleId;
+use crate::lower::{Question, RuleId};
 
 pub(super) fn resolve(args: &Args, path: &Path, circumstances: &Circumstances) -> Outcome {
     let refused = |cause: CaptureError| {
@@ -26,7 +26,8 @@ pub(super) fn resolve(args: &Args, path: &Path, circumstances: &Circumstances) -
         eprintln!("note: a capture does not record state, so each packet counts as `state new`");
     }
     let (questions, given) = (&compiled.lowered.questions, circumstances.answers());
-    let assumed = assumed(&Vec::from_iter(questions.iter().map(|(field, _)| field)), given, questions);
+    let unrecorded = questions.iter().filter(|(_, question)| **question != Question::Extension);
+    let assumed = assumed(&Vec::from_iter(unrecorded.map(|(field, _)| field)), given, questions);
     if !assumed.is_empty() {
         eprintln!("note: a capture does not record answers, so each packet counts as {}", assumed.join(", "));
     }

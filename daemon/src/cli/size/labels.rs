@@ -64,7 +64,8 @@ impl<'a> Labels<'a> {
         let items = match Field::ALL.get(field.0) {
             Some(field) => explain::items(*field, self.class.family, intervals, &self.lowered.interfaces),
             None => {
-                intervals.iter().flat_map(|it| it.low..=it.high).map(|it| answers::word(it).into()).collect()
+                let word = |answer| Some(answers::word(self.lowered.questions.get(field)?, answer));
+                intervals.iter().flat_map(|it| it.low..=it.high).filter_map(word).collect()
             }
         };
         some(items.iter().cloned(), items.len(), VALUES_ON_EDGE)

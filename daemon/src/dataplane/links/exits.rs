@@ -71,7 +71,10 @@ impl Exits {
             return None;
         }
         let index = |kind, device: IfIndex| netlink::attribute(kind, &device.0.to_ne_bytes());
-        let from = [address(libc::RTA_SRC, source), netlink::attribute(libc::RTA_MARK, &mark.to_ne_bytes())];
+        let from = [
+            netlink::address_attribute(libc::RTA_SRC, source),
+            netlink::attribute(libc::RTA_MARK, &mark.to_ne_bytes()),
+        ];
         let bound = device.map(|device| index(libc::RTA_OIF, device)).unwrap_or_default();
         let ask = |more: &[u8]| self.ask(destination, &[&from.concat(), more].concat());
         // A source that is not this host's is routed as something that has arrived.
@@ -84,7 +87,7 @@ impl Exits {
         let (family, bits) = if destination.is_ipv4() { (libc::AF_INET, 32) } else { (libc::AF_INET6, 128) };
         let mut header = [0; HEADER];
         header[..3].copy_from_slice(&[family as u8, bits, if more.is_empty() { 0 } else { bits }]);
-        let request = [&header, &*address(libc::RTA_DST, destination), more].concat();
+        let request = [&header, &*netlink::address_attribute(libc::RTA_DST, destination), more].concat();
         let body = self.kernel.get(libc::RTM_GETROUTE, &request).ok()?;
         let route = Attributes::after(HEADER, &body);
         let gateway = route.get(libc::RTA_GATEWAY).or_else(|| route.get(RTA_VIA)?.get(2..));
@@ -109,13 +112,6 @@ impl Exits {
             };
         }
         Some(Origin { ifindex: device.index.0, vlan: vlan.into() })
-    }
-}
-
-fn address(kind: u16, address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => netlink::attribute(kind, &address.octets()),
-        IpAddr::V6(address) => netlink::attribute(kind, &address.octets()),
     }
 }
 

@@ -3,6 +3,7 @@
 //! Each kind is described as it arrives in practice, so a rule that accepts only forms of it which nobody
 //! sends, such as an `established` neighbour solicitation, does not silence the warning.
 
+mod behind;
 mod requests;
 
 use std::net::Ipv4Addr;
@@ -135,7 +136,7 @@ fn of_leases() -> [Essential; 3] {
 }
 
 /// One line for each kind of essential traffic that is always dropped, for each rule that takes DHCP
-/// requests for forged, and for each expectation that is about no packet and so proves nothing.
+/// requests for forged, for services that are open behind a gateway too, and for each expectation that is about no packet and so proves nothing.
 pub fn warnings(policy: &Policy, lowered: &Lowered) -> Vec<String> {
     let space = Space::new(lowered);
     let mut meanings = Meanings::new(Limits::ByValue);
@@ -149,6 +150,7 @@ pub fn warnings(policy: &Policy, lowered: &Lowered) -> Vec<String> {
     if !is_routing {
         warnings.extend(inspector.dropped_essentials());
         warnings.extend(requests::REQUESTS.iter().flat_map(|request| inspector.taken_for_forged(request)));
+        warnings.extend(inspector.open_behind());
     }
     let mut regions = lowered.regions();
     for idle in policy.expectations.iter().filter(|expectation| inspector.is_idle(expectation, &mut regions))
