@@ -213,6 +213,24 @@ impl Netns {
         octets.try_into().expect("the interface has no Ethernet address")
     }
 
+    /// Shows this host the files below `roots`, such as unpacked packages, over a private `/etc` and `/usr`.
+    pub fn overlay(&self, roots: impl IntoIterator<Item = String>) {
+        let copies = roots.into_iter().map(|root| format!("cp -a '{root}/.' /run/root\n"));
+        self.sh(&format!(
+            "mkdir -p /run/root/etc /run/root/usr/bin /run/root/var/lib
+            {}ln -s '{}' /run/root/usr/bin/inplay
+            for top in etc usr; do
+                mkdir /run/work-$top
+                mount -t overlay overlay -o lowerdir=/$top,upperdir=/run/root/$top,workdir=/run/work-$top /$top
+            done
+            mkdir -p /etc/inplay
+            for private in /etc/inplay /var/log; do mount -t tmpfs tmpfs $private; done
+            cp -a /run/root/var/lib/. /var/lib",
+            copies.collect::<String>(),
+            crate::binary().display(),
+        ));
+    }
+
     /// What to put after `netns` in an `ip link` command to mean this host.
     pub fn path(&self) -> String {
         format!("/proc/{}/fd/{}", std::process::id(), self.0.net.as_raw_fd())

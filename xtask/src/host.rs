@@ -37,7 +37,10 @@ pub const TEST_TOOLS: &[Tool] = &[
 
 /// For the tests that never run in the virtual machine.
 pub const HOST_TEST_TOOLS: &[Tool] = &[
+    tool("dbus-daemon", "dbus-daemon"),
     tool("graphviz", "dot"),
+    tool("python3-dbus", "/usr/lib/python3/dist-packages/dbus"),
+    tool("python3-gi", "/usr/lib/python3/dist-packages/gi"),
     tool("python3", "/usr/bin/python3"),
     tool("libsqlite3-0", "/usr/share/doc/libsqlite3-0"),
     tool("systemd", "systemd-analyze"),
@@ -46,7 +49,17 @@ pub const HOST_TEST_TOOLS: &[Tool] = &[
 
 /// Installing these would start servers on the developer's machine, and CrowdSec would register with a public
 /// service. So they are only [unpacked](unpack).
-pub const DAEMONS: &[&str] = &["prometheus", "fail2ban", "crowdsec", "crowdsec-custom-bouncer", "sshguard"];
+pub const DAEMONS: &[&str] = &[
+    "prometheus",
+    "fail2ban",
+    "crowdsec",
+    "crowdsec-custom-bouncer",
+    "sshguard",
+    "ufw",
+    "firewalld",
+    "python3-firewall",
+    "python3-nftables",
+];
 
 pub const BENCH_TOOLS: &[Tool] =
     &[tool("libdpdk-dev", "/usr/include/dpdk/rte_acl.h"), tool("pkgconf", "pkg-config"), tool("gcc", "cc")];

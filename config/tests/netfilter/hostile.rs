@@ -1,7 +1,9 @@
 //! Damaged input never panics, and whatever imports prints a policy that parses.
 
 use fastrand::Rng;
-use inplay_config::import::netfilter::{Error, Import, Input, Listing, Mode, Options, Routes, from_nft};
+use inplay_config::import::netfilter::{
+    Error, Import, Input, Listing, Mode, Options, Routes, Rules, convert, from_nft,
+};
 use serde_json::{Value, json};
 
 use super::nft::{listing, set, test};
@@ -64,6 +66,15 @@ fn survives(result: Result<Import, Error>) -> bool {
     result.is_ok() && !rules(result).iter().any(|rule| rule.contains('\u{1b}'))
 }
 
+/// The same in the whole language.
+fn converts(rules: &Rules, options: &Options) {
+    if let Ok(conversion) = convert(rules, options, None) {
+        let text = conversion.to_string();
+        inplay_config::language::Policy::parse(&text, "imported")
+            .unwrap_or_else(|error| panic!("{error}\n{text}"));
+    }
+}
+
 fn mode(random: &mut Rng) -> Mode {
     [Mode::Exact, Mode::Permissive, Mode::Strict][random.usize(..3)]
 }
@@ -76,7 +87,13 @@ fn damaged_dumps_and_routes() {
         let _ = routes.read(&Input::new("routes", mangled(ROUTES, &mut random)));
         let local = mangled("10.0.0.1/24 ", &mut random).parse().into_iter().collect();
         let options = Options { routes, local, ..options(mode(&mut random)) };
-        survives(import(&mangled(DUMP, &mut random), &options))
+        let text = mangled(DUMP, &mut random);
+        let bare = Options { mode: options.mode, ..Options::default() };
+        converts(
+            &Rules::new(vec![vec![Input::new("a.v4", &text)]], Vec::new()),
+            if random.bool() { &options } else { &bare },
+        );
+        survives(import(&text, &options))
     };
     assert!((0..600).filter(attempt).count() > 60);
 }
@@ -129,7 +146,9 @@ fn damaged_listings() {
             text: Some(mangled(text, &mut random)),
             files,
         };
-        survives(from_nft(&[listing], &options(mode(&mut random))))
+        let options = options(mode(&mut random));
+        converts(&Rules::new(Vec::new(), vec![listing.clone()]), &options);
+        survives(from_nft(&[listing], &options))
     };
     assert!((0..1000).filter(attempt).count() > 100);
 }

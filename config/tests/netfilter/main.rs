@@ -3,6 +3,7 @@
 mod hostile;
 mod iptables;
 mod nft;
+mod whole;
 
 use inplay_config::import::netfilter::{Error, Import, Input, Mode, Options, from_iptables};
 use inplay_config::policy::Policy;

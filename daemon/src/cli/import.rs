@@ -21,7 +21,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "FORMAT", ignore_case = true)]
     from: Format,
     /// Plain or gzip; - is standard input
-    #[arg(required = true, value_name = "FILE")]
+    #[arg(value_name = "FILE", required_if_eq_any = ["iptables", "nft", "classbench", "routes"].map(|it| ("from", it)))]
     files: Vec<PathBuf>,
     /// Print JSON, with the policy as a string
     #[arg(long)]
@@ -32,6 +32,8 @@ pub(super) struct Args {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Format {
+    /// The rules that this machine has in force, in iptables and nftables. It takes no file
+    Host,
     /// The output of iptables-save, ip6tables-save and `ipset save`
     Iptables,
     /// The output of `nft -j list ruleset` or `nft list ruleset`, or nftables.conf
@@ -46,10 +48,14 @@ impl Command {
     pub(super) fn run(self) -> Outcome {
         let Self::Import(args) = self;
         match args.from {
+            Format::Host if !args.files.is_empty() => Err(Failure::refused(Error::new(
+                "`--from host` reads the running machine, and takes no file",
+            ))),
+            Format::Host => netfilter::host(&args.netfilter, args.json),
             Format::Iptables => netfilter::iptables(&args.files, &args.netfilter, args.json),
             Format::Nft => netfilter::nft(&args.files, &args.netfilter, args.json),
             _ if args.netfilter.is_given() => Err(Failure::refused(Error::new(
-                "--chain, --local, --routes and --approximate go only with `--from iptables` and `--from nft`",
+                "--chain, --local, --routes and --approximate go only with `--from iptables`, `nft` and `host`",
             ))),
             Format::Classbench => args.convert(|files| classbench::parse(files.iter().copied())),
             Format::Routes => args.convert(|files| routes::parse(files.iter().copied())),

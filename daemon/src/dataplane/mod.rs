@@ -21,7 +21,7 @@ pub(crate) use catalogue::{Catalogue, Entry};
 pub(crate) use filter::Filter;
 pub(crate) use flows::{Arrival, Learned, Pending};
 pub(crate) use generation::{GenerationId, Loaded};
-pub(crate) use links::{Changes, Destination, Progress, Router, Trigger, unfiltered_names};
+pub(crate) use links::{Changes, Destination, Progress, Router, Trigger, count_nft_tables, unfiltered_names};
 pub use links::{InterfaceState, InterfaceStatus};
 pub(crate) use packet_log::PACKETS;
 pub(crate) use pins::Pins;

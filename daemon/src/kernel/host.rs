@@ -144,6 +144,10 @@ impl HostTables {
         let mut homes = vec![(None, all.keys().any(|network| network.free_bits > 0)); Addresses::SLOTS];
         for (network, locality) in all.iter().filter(|(network, _)| network.free_bits == 0) {
             let address = Address::from_bits(network.first);
+            // A link can be given a multicast address, which stays a group's.
+            if inplay_common::host::is_group(network.family, &address) {
+                continue;
+            }
             let (held, has_more) = &mut homes[Addresses::home(network.family, &address)];
             *has_more |= held.is_some();
             held.get_or_insert((network.family, address, *locality));

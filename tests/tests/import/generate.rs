@@ -6,6 +6,34 @@ use fastrand::Rng;
 
 const CHAINS: usize = 4;
 
+/// What may stand before a verdict. Many can end a rule. The last five need conntrack.
+const STATEMENTS: [&str; 24] = [
+    "meta mark set meta l4proto map { tcp : 1, icmp : 2 }",
+    "meta mark set @th,160,32",
+    "meta mark set numgen inc mod 2",
+    "meta mark set meta mark | 2",
+    "meta priority set 1:2",
+    "meta nftrace set 0",
+    "counter name meta l4proto map { udp : \"named\" }",
+    "counter name \"named\"",
+    "quota until 20 kbytes",
+    "quota over 1 kbytes",
+    "limit rate over 10/minute",
+    "limit rate 9 kbytes/second",
+    "limit name \"slow\"",
+    "add @noted { meta l4proto }",
+    "update @noted { meta l4proto }",
+    "IP dscp set cs1",
+    "meta hour \"00:00\"-\"12:00\"",
+    "@nh,0,4 4",
+    "log group 9",
+    "ct mark set 1",
+    "ct mark set meta l4proto map { udp : 1 }",
+    "ct count over 5",
+    "ct direction original",
+    "ct event set new",
+];
+
 struct Dice {
     random: Rng,
     v6: bool,
@@ -118,17 +146,22 @@ impl Dice {
                 self.pick(&["NEW", "RELATED,ESTABLISHED", "NEW,ESTABLISHED", "NEW,INVALID"])
             ),
             6 if tracked => "-m state ! --state ESTABLISHED".to_owned(),
+            12 if tracked => format!("-m state {not}--state INVALID"),
+            13 => format!("-m pkttype {not}--pkt-type {}", self.pick(&["unicast", "broadcast", "multicast"])),
+            14 if self.v6 => "-m rt --rt-type 0".to_owned(),
+            15 if !tracked => format!("-m rpfilter {}", self.pick(&["", "--invert", "--loose --invert"])),
+            16 => format!("-m addrtype {not}--dst-type LOCAL"),
             7..=11 if !self.exact => self
                 .pick(&[
                     "-m statistic --mode random --probability 0.5",
                     "-m statistic --mode random --probability 0.5",
                     "-m limit --limit 3/s",
                     "-m mark --mark 1",
-                    "-m state --state INVALID",
+                    "-m hashlimit --hashlimit-above 9/min --hashlimit-mode srcip --hashlimit-name h",
                     "-m state --state UNTRACKED",
                     "-m conntrack --ctstate DNAT",
                     "-m conntrack --ctorigdstport 80",
-                    "-m addrtype --dst-type LOCAL",
+                    "-m addrtype --src-type LOCAL",
                     "-m addrtype ! --dst-type MULTICAST",
                     "-m length --length 0:60",
                 ])
@@ -145,7 +178,7 @@ impl Dice {
         let mut tests = Vec::new();
         for _ in 0..self.random.u8(1..=2) {
             let (not, side) = (self.not("!= "), self.pick(&["saddr", "daddr"]));
-            tests.push(match self.random.u8(..13) {
+            tests.push(match self.random.u8(..18) {
                 0 | 1 => format!("{ip} {side} {not}{}", self.network()),
                 2 => format!("{ip} {side} {not}{}", self.range()),
                 3 => format!("{ip} {side} {not}@{ip}_hosts"),
@@ -165,14 +198,23 @@ impl Dice {
                     self.pick(&["new", "established,related", "!= established", "{ new, related }"])
                 ),
                 9 => format!("meta nfproto {}", if self.v6 { "ipv6" } else { "ipv4" }),
+                13 if tracked => format!("ct state {not}invalid"),
+                14 => format!("meta pkttype {not}{}", self.pick(&["host", "broadcast", "multicast"])),
+                15 if self.v6 => self.pick(&["rt type 0", "ip6 nexthdr { tcp, udp }"]).to_owned(),
+                16 if !tracked => format!(
+                    "fib saddr{} oif {}",
+                    self.pick(&["", " . iif"]),
+                    self.pick(&["exists", "missing"])
+                ),
+                17 => format!("fib daddr type {not}local"),
                 10..=12 if !self.exact => {
                     let doubts = [
                         "numgen random mod 2 == 0",
                         "meta mark 1",
-                        "ct state invalid",
+                        "meta iiftype ether",
                         "ct state untracked",
                         "ct status dnat",
-                        "fib daddr type local",
+                        "fib saddr type local",
                         "meta length < 61",
                     ];
                     self.pick(&doubts[..if tracked { 7 } else { 2 }]).to_owned()
@@ -272,6 +314,7 @@ pub fn iptables(seed: u64, v6: bool, exact: bool) -> String {
 pub fn nft(seed: u64, exact: bool) -> String {
     let mut dice = Dice { random: Rng::with_seed(seed), v6: false, exact };
     let mut text = "table inet t {\n\
+        counter named {}\nlimit slow { rate 1/hour; }\nset noted { type inet_proto; flags dynamic; size 2; }\n\
         set ip_hosts { type ipv4_addr; flags interval; elements = { 10.1.0.0/16, 192.0.2.7, 198.18.0.0-198.18.0.9 } }\n\
         set ip6_hosts { type ipv6_addr; flags interval; elements = { 2001:db8:1::/48, 2001:db8:fe::1 } }\n"
         .to_owned();
@@ -300,6 +343,10 @@ pub fn nft(seed: u64, exact: bool) -> String {
                 2 => format!("log counter {a}"),
                 3 if !exact => if tracked { "meta mark set 1" } else { "notrack" }.to_owned(),
                 4 if !exact => format!("limit rate 3/second {a}"),
+                5..=7 if !exact => {
+                    let statement = dice.pick(&STATEMENTS[..if tracked { 24 } else { 19 }]);
+                    format!("{} {a}", statement.replace("IP", if dice.v6 { "ip6" } else { "ip" }))
+                }
                 _ => a,
             };
             writeln!(text, "{tests} {action}").unwrap();
@@ -309,6 +356,7 @@ pub fn nft(seed: u64, exact: bool) -> String {
     if !exact {
         text += "chain pre {\ntype nat hook prerouting priority dstnat;\n\
             iifname \"eth0\" tcp dport 80 dnat ip to 10.1.1.5:22\n\
+            iifname \"wan0\" dnat ip to tcp dport map { 22 : 10.1.1.5, 53-60 : 192.0.2.130 }\n\
             udp dport 53 dnat ip6 to 2001:db8:1:1::5\n}\n\
             chain post {\ntype nat hook postrouting priority srcnat;\noifname \"wan0\" masquerade\n}\n";
     }

@@ -1,6 +1,7 @@
 //! Imported rule sets against the kernel's own netfilter.
 
 mod generate;
+mod host;
 #[path = "../../src/bin/import-oracle/oracle/mod.rs"]
 mod oracle;
 mod written;
@@ -45,7 +46,7 @@ fn check(files: &[(&str, &'static str, &str)], exact: &[View], seed: u64) -> Com
             broken.is_empty(),
             "seed {seed}, {} times:\n{}\n{texts}",
             broken.len(),
-            broken[..broken.len().min(4)].join("\n")
+            broken[..broken.len().min(2)].join("\n")
         );
         if let Some(refusal) = result.inexact.as_ref().filter(|_| exact.contains(&result.view)) {
             panic!("seed {seed}, {:?}: {refusal}\n{texts}", result.view);
@@ -69,12 +70,12 @@ fn iptables(seed: u64, exact: bool) -> Comparison {
     } else {
         ["iptables-legacy-restore", "ip6tables-legacy-restore"]
     };
-    let views: &[View] = if exact { &[View::Input, View::Router] } else { &[] };
+    let views: &[View] = if exact { &[View::Input, View::Forward, View::Bare, View::Router] } else { &[] };
     check(&[("rules.v4", load4, &v4), ("rules.v6", load6, &v6)], views, seed)
 }
 
 fn nft(seed: u64, exact: bool) -> Comparison {
-    let views: &[View] = if exact { &[View::Input, View::Router] } else { &[] };
+    let views: &[View] = if exact { &[View::Input, View::Forward, View::Bare, View::Router] } else { &[] };
     check(&[("rules.nft", "nft -f", &generate::nft(seed, exact))], views, seed)
 }
 

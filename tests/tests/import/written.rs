@@ -5,7 +5,7 @@ use inplay_tests::{CommandExt, Netns, inplay};
 use super::check;
 use super::oracle::View;
 
-const ALL_VIEWS: &[View] = &[View::Input, View::Forward, View::Router];
+const ALL_VIEWS: &[View] = &[View::Input, View::Forward, View::Bare, View::Router];
 
 #[test]
 fn a_nat_gateway_keeps_its_port_forward_and_its_replies() {
@@ -23,11 +23,14 @@ COMMIT
 -A FORWARD -d 10.1.0.5 -p tcp --dport 80 -j ACCEPT
 COMMIT
 ";
+    // The host's own replies are dropped and the forwarded ones are not, though the two look alike.
     let result = check(&[("rules.v4", "iptables-restore", rules)], &[], 1);
-    assert!(
-        result.inexact.as_ref().is_some_and(|report| report.contains("rules.v4:2: no equivalent: DNAT")),
-        "{result:?}"
-    );
+    let blames_nat = |report: &String| report.contains("rules.v4:3: no equivalent: NAT gives the replies");
+    assert!(result.inexact.as_ref().is_some_and(blames_nat), "{result:?}");
+    let stateful =
+        rules.replace("-A INPUT", "-A INPUT -m state --state RELATED,ESTABLISHED -j ACCEPT\n-A INPUT");
+    let stateful = stateful.replace("-A FORWARD -d 10.1.0.5", "-A FORWARD -o lan0 -d 10.1.0.5");
+    let result = check(&[("rules.v4", "iptables-restore", &stateful)], &[View::Bare, View::Router], 1);
     assert!(result.shed * 2 > result.dropped, "{result:?}");
     assert!(result.kept > 50, "{result:?}");
 }

@@ -38,24 +38,9 @@ impl Server {
         veth((&host, "wan0"), (&client, "eth0"));
         host.address("wan0", &["192.0.2.1/24", "2001:db8::1/64"]);
         client.address("eth0", &["192.0.2.2/24", "2001:db8::2/64"]);
-        let copies = packages.iter().map(|name| format!("cp -a '{UNPACKED}/{name}/.' /run/root\n"));
-        host.sh(&format!(
-            "mkdir /run/root
-            {}cp -a '{}/../packaging/bans/.' /run/root
-            mkdir -p /run/root/usr/bin /run/root/var/lib
-            ln -s '{}' /run/root/usr/bin/inplay
-            for top in etc usr; do
-                mkdir /run/work-$top
-                mount -t overlay overlay -o lowerdir=/$top,upperdir=/run/root/$top,workdir=/run/work-$top /$top
-            done
-            mkdir -p /etc/inplay
-            for private in /etc/inplay /var/log; do mount -t tmpfs tmpfs $private; done
-            cp -a /run/root/var/lib/. /var/lib
-            touch /var/log/auth.log",
-            copies.collect::<String>(),
-            env!("CARGO_MANIFEST_DIR"),
-            inplay_tests::binary().display(),
-        ));
+        let ours = format!("{}/../packaging/bans", env!("CARGO_MANIFEST_DIR"));
+        host.overlay(packages.iter().map(|name| format!("{UNPACKED}/{name}")).chain([ours]));
+        host.sh("touch /var/log/auth.log");
         // Without its rate, which these tests' connections would exceed.
         let policy = block("```rules").replace("10/min", "1000/s");
         // A banned neighbour could not answer, and would then be unreachable for a while.

@@ -12,12 +12,17 @@ use super::report::{Note, Topic};
 use super::ruleset::{Hook, Rule, Ruleset, SourceId, Target, Test};
 use super::unfold::Doubts;
 use super::{Chain, Mode};
-use crate::policy::{Clause, Family};
+use crate::language::{Clause, Family};
 
 const STATE: &str = "state is taken to agree with conntrack's: ESTABLISHED once a packet of the flow has left \
     by the interface that this one comes in on, NEW for a packet that can open a flow (a bare ACK too), and \
     valid checksums and TCP windows. They differ with asymmetric routes, after a flow times out in only one \
     of them, and for connections that were open before inplay started";
+
+const REVERSE_PATH: &str = "`reverse-path` passes DHCP, neighbour discovery and link-local sources whatever the \
+    routes, and does not go by marks";
+const RATES: &str = "a rate is a bucket that refills evenly and that the excess does not drain, where `-m recent` \
+    counts every attempt in a window";
 
 pub struct Account<'a> {
     pub ruleset: &'a Ruleset,
@@ -65,7 +70,8 @@ impl Account<'_> {
                     } else {
                         Topic::Incomplete
                     },
-                    "the policy judges every packet as if it were for this host; on a router, give --local",
+                    "the policy judges every packet as if it were for this host; on a router, use `--from host` or \
+                     give --local",
                 ),
                 Routing::Only(Chain::Forward) => note(
                     Topic::Chain,
@@ -77,7 +83,23 @@ impl Account<'_> {
                     "the input chain judges packets to the addresses in --local, to broadcast, multicast and \
                      link-local ones, and the forward chain judges the rest",
                 ),
+                Routing::Asked => note(
+                    Topic::Chain,
+                    "the input chain judges what is `to local`, and the forward chain judges the rest",
+                ),
                 Routing::Unknown => {}
+            }
+            let taken = space.hints.taken.borrow();
+            if !taken.is_empty() {
+                let more = if taken.len() > 8 { " and more" } else { "" };
+                let taken = Vec::from_iter(taken.iter().take(8).cloned()).join(", ");
+                note(
+                    Topic::Incomplete,
+                    &format!(
+                        "going by the rules, the import takes the addresses of NAT to be here: {taken}{more}; \
+                         `--from host` asks the kernel instead"
+                    ),
+                );
             }
             let hook = if *routing == Routing::Only(Chain::Input) { Hook::Input } else { Hook::Forward };
             let reads_header = |field: &Field| {
@@ -99,7 +121,25 @@ impl Account<'_> {
             }
         }
         let drafts = || self.drafts.rules.iter().chain([&self.drafts.default]);
-        if drafts().flat_map(|draft| &draft.clauses).any(|clause| matches!(clause, Clause::State(_))) {
+        let clauses = || drafts().flat_map(|draft| &draft.clauses);
+        for clause in clauses() {
+            match clause {
+                Clause::FromLive(live) | Clause::ToLive(live) => note(
+                    Topic::Incomplete,
+                    &format!(
+                        "the live set {0} starts empty: have the tool that fills the original run `inplay set add \
+                         {0} ADDRESS --for TIME`. What the original has now is copied, and does not expire",
+                        live.sets[0]
+                    ),
+                ),
+                Clause::ReversePath(_) => note(Topic::Chain, REVERSE_PATH),
+                _ => {}
+            }
+        }
+        if drafts().any(|draft| draft.limit.is_some()) || clauses().any(|it| matches!(it, Clause::Over(_))) {
+            note(Topic::State, RATES);
+        }
+        if clauses().any(|clause| matches!(clause, Clause::State(_) | Clause::Standing(_))) {
             note(Topic::State, STATE);
         } else if self.spaces[0].mode != Mode::Exact {
             note(Topic::State, "the policy does not use state, and assumes nothing about it");
@@ -128,14 +168,18 @@ impl Account<'_> {
         let outbound = on(&|hook, _| hook == Hook::Outbound);
         let traces =
             || self.drafts.rules.iter().chain([&self.drafts.default]).flat_map(|draft| &draft.traces);
-        let shown: BTreeSet<SourceId> =
-            traces().flat_map(|trace| trace.sources.iter().chain(&*trace.logs)).copied().collect();
+        // Many rules may share one long list of lines.
+        let mut seen = rustc_hash::FxHashSet::default();
+        let lists =
+            traces().flat_map(|trace| [&trace.sources, &trace.logs]).filter(|it| seen.insert(it.as_ptr()));
+        let mut shown = BTreeSet::<SourceId>::new();
+        lists.for_each(|list| shown.extend(&**list));
         let logged = traces().any(|trace| !trace.logs.is_empty());
 
         let mut left: Vec<(Topic, &str, BTreeSet<SourceId>)> = Vec::new();
         for rule in ruleset.chains.iter().flat_map(|chain| &chain.rules) {
             let on_loopback = |test: &Test| matches!(test, Test::In(items) if items.iter().any(is_loopback));
-            let is_shown = shown.contains(&rule.source) || self.doubts.contains_key(&rule.source);
+            let is_shown = shown.contains(&rule.source) || self.doubts.has(rule.source);
             let (topic, text) = match &rule.target {
                 Target::Snat(_) | Target::Dnat { .. } => {
                     (Topic::Nat, "inplay does no NAT: keep these rules in netfilter")
@@ -153,7 +197,12 @@ impl Account<'_> {
                 _ if !judged.contains(&rule.source) => (Topic::Unused, "no hook leads to these rules"),
                 Target::Jump(_) | Target::Goto(_) | Target::Return => continue,
                 Target::Log => (Topic::Log, "what these rules log, the policy does not"),
-                Target::Nothing | Target::Effect | Target::Write(_) | Target::Helper | Target::Notrack => (
+                Target::Nothing
+                | Target::Effect
+                | Target::Mark(_)
+                | Target::Write(_)
+                | Target::Helper
+                | Target::Notrack => (
                     Topic::Effects,
                     "these rules count, mark or alter packets, which only netfilter goes on doing",
                 ),

@@ -7,10 +7,13 @@ use rustc_hash::FxHashMap;
 
 use super::decisions::{Entry, List, MAX_RULES, Outcome, closed};
 use super::narrow::Space;
-use super::region::{Field, NO_MAC, Region, fragment, proto};
+use super::region::{Field, NO_MAC, Region, fragment, local, proto, state};
 use super::values::Values;
 use super::{Error, Result};
-use crate::policy::{Addresses, Clause, Family, Flags, Fragment, IcmpType, Range, State, Value};
+use crate::language::{
+    Addresses, Cast, Clause, Extension, Family, Flags, Fragment, Host, IcmpType, Range, ReversePath,
+    Standing, State, Value,
+};
 
 /// The same decisions, in regions that each make one rule of the language.
 pub fn expressible(list: List, space: &Space) -> Result<List> {
@@ -18,16 +21,27 @@ pub fn expressible(list: List, space: &Space) -> Result<List> {
     let mut pending = list;
     while let Some(entry) = pending.pop() {
         let region = &entry.region;
-        let (links, macs) = (&region[Field::In], &region[Field::Mac]);
-        let hull = space.interfaces.hull(links);
-        if hull != *links {
+        let macs = &region[Field::Mac];
+        let hull = |field| match field {
+            Field::Local if region[field] == Values::one(local::GROUP) => local::here(),
+            Field::Local if region[field] == Values::span(local::ELSEWHERE, local::OWN) => {
+                space.all[field].clone()
+            }
+            Field::Local => region[field].clone(),
+            Field::Out if !space.asks || region[field].meets(&space.no_way_out()) => region[field].clone(),
+            _ => space.interfaces.hull(&region[field]),
+        };
+        let mut hulls = [Field::In, Field::Out, Field::Local].into_iter().map(|field| (field, hull(field)));
+        if let Some((field, hull)) = hulls.find(|(field, hull)| *hull != region[*field]) {
             // `eth*` without `eth0` is no clause: let the rules that follow decide for `eth0` first.
-            let exceptions = space.budget.restrict(&done, &region.with(Field::In, hull.without(links)))?;
+            let others = region.with(field, hull.without(&region[field]));
+            let others = others.with(Field::Ask, space.all[Field::Ask].clone());
+            let exceptions = space.budget.restrict(&done, &others)?;
             if done.len() > MAX_RULES {
                 return Err(Error::TooLarge);
             }
             pending.extend(exceptions);
-            pending.push(Entry { region: region.with(Field::In, hull), ..entry });
+            pending.push(Entry { region: region.with(field, hull), ..entry });
         } else if macs.contains(NO_MAC) && macs.spans().len() > 1 && *macs != space.all[Field::Mac] {
             let bare = Values::one(NO_MAC);
             for part in [macs.without(&bare), bare] {
@@ -78,6 +92,12 @@ fn chosen<T: Copy>(values: &Values, choices: [T; 3]) -> Value<T> {
     value(false, (0..).zip(choices).filter(|(number, _)| values.contains(*number)).map(|(_, choice)| choice))
 }
 
+/// Two of three as not the third.
+fn briefly<T: Copy>(values: &Values, choices: [T; 3]) -> Value<T> {
+    let others = chosen(&Values::span(0, 2).without(values), choices);
+    if others.items.len() == 1 { Value { negated: true, ..others } } else { chosen(values, choices) }
+}
+
 /// Few tests of flags that together match just `values`: the widest that fit, while they add something.
 fn flag_tests(values: &Values) -> Vec<Flags> {
     let is_in: Vec<bool> = (0..=0xff).map(|flags| values.contains(flags)).collect();
@@ -124,11 +144,19 @@ impl Writer {
             && entry.outcome != Outcome::Accept
             && region[Fragment] == Values::span(fragment::NONE, fragment::FIRST);
         let order = [
-            In, Mac, Proto, From, Sport, To, Dport, IcmpType, IcmpCode, Flags, Ttl, Dscp, Length, Fragment,
-            State,
+            In, Mac, Cast, Proto, From, Sport, To, Local, Dport, IcmpType, IcmpCode, Flags, Ttl, Dscp,
+            Length, Fragment, Extension, State, Reverse, Out,
         ];
-        let limited =
-            order.into_iter().filter(|field| is_limited(*field) && !(*field == Fragment && says_nothing));
+        // `out` says that the packet is for another machine.
+        let is_implied = |field| match field {
+            Fragment => says_nothing,
+            Local => !region[Out].meets(&space.no_way_out()) && space.asks,
+            _ => false,
+        };
+        if is_implied(Local) && !region[Local].contains(local::ELSEWHERE) {
+            return None;
+        }
+        let limited = order.into_iter().filter(|field| is_limited(*field) && !is_implied(*field));
         Some(limited.filter_map(|field| self.clause(field, region, space)).collect())
     }
 
@@ -139,7 +167,28 @@ impl Writer {
             value(negated, address_items(&listed, family))
         };
         Some(match field {
-            Field::Nat | Field::Untracked => return None,
+            Field::Ask | Field::Nat | Field::Untracked => return None,
+            Field::Local => {
+                let negated = values.contains(local::ELSEWHERE);
+                let host = if values.contains(local::GROUP) == negated { Host::Own } else { Host::Local };
+                Clause::ToHost { host, negated }
+            }
+            Field::Out if *values == space.no_way_out() => Clause::OutNone,
+            Field::Out if values.covers(&space.ways_out()) => {
+                Clause::Out(value(false, [crate::language::Interface::Prefixed("".into())]))
+            }
+            Field::Out => {
+                let (negated, items) = space.interfaces.items(values);
+                Clause::Out(value(negated, items))
+            }
+            Field::Reverse => {
+                Clause::ReversePath(briefly(values, [ReversePath::Ok, ReversePath::Other, ReversePath::None]))
+            }
+            Field::Cast => Clause::Cast(briefly(values, [Cast::Unicast, Cast::Broadcast, Cast::Multicast])),
+            Field::Extension => Clause::Extension(briefly(
+                values,
+                [Extension::None, Extension::Other, Extension::SourceRoute],
+            )),
             Field::In => {
                 let (negated, items) = space.interfaces.items(values);
                 Clause::In(value(negated, items))
@@ -177,6 +226,16 @@ impl Writer {
             Field::Length => Clause::Length(ranges(values, all)),
             Field::Fragment => {
                 Clause::Fragment(chosen(values, [Fragment::None, Fragment::First, Fragment::Later]))
+            }
+            Field::State if space.asks && values.contains(state::NEW) != values.contains(state::INVALID) => {
+                let negated = values.contains(state::NEW);
+                let items = [
+                    (state::ESTABLISHED, Standing::State(State::Established)),
+                    (state::RELATED, Standing::State(State::Related)),
+                    (state::INVALID, Standing::Invalid),
+                ];
+                let listed = items.into_iter().filter(|(number, _)| values.contains(*number) != negated);
+                Clause::Standing(value(negated, listed.map(|(_, item)| item)))
             }
             Field::State => Clause::State(chosen(values, [State::New, State::Established, State::Related])),
         })

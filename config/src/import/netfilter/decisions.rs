@@ -2,16 +2,16 @@
 //!
 //! A list is total: its last entry covers all the packets that the list is about.
 
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::rc::Rc;
 
 use rustc_hash::FxHashSet;
 
+use super::asks::AskId;
 use super::region::{Field, Region, merged};
 use super::ruleset::SourceId;
 use super::values::Values;
 use super::{Error, Result};
-use crate::policy::Limit;
 
 /// The most rules that a chain may unfold to.
 pub const MAX_RULES: usize = 250_000;
@@ -65,7 +65,7 @@ pub struct Trace {
     /// Whether a chain's policy decides, and no rule.
     pub by_policy: bool,
     pub logs: Rc<[SourceId]>,
-    pub limit: Option<(SourceId, Limit)>,
+    pub ask: Option<AskId>,
 }
 
 impl Trace {
@@ -89,7 +89,9 @@ impl Trace {
     /// The trace of a packet that this one hands on to `next`.
     fn followed_by(&self, next: &Self) -> Self {
         let tells_little = next.by_policy || next.sources.is_empty();
-        if tells_little && !self.sources.is_empty() && (!self.by_policy || next.sources.is_empty()) {
+        if next.ask.is_some() {
+            next.clone()
+        } else if tells_little && !self.sources.is_empty() && (!self.by_policy || next.sources.is_empty()) {
             self.logged(&next.logs)
         } else if self.by_policy {
             next.logged(&self.logs)
@@ -112,8 +114,6 @@ pub type List = Vec<Entry>;
 #[derive(Debug, Default)]
 pub struct Budget {
     spent: Cell<usize>,
-    /// Limits that composing lists could not keep.
-    pub lost_limits: RefCell<FxHashSet<SourceId>>,
 }
 
 impl Budget {
@@ -156,7 +156,7 @@ impl Budget {
         for entry in list {
             self.spend(1)?;
             if entry.region.meets(region) {
-                if entry.outcome != outcome || entry.trace.limit.is_some() {
+                if entry.outcome != outcome || entry.trace.ask.is_some() {
                     return Ok(false);
                 }
                 if entry.region.covers(region) {
@@ -221,20 +221,13 @@ impl Budget {
         let mut is_open = Vec::new();
         for entry in &mut head {
             let mut stays_open = open(entry.outcome);
-            // A limit or a log lasts only on an entry that is kept, so where possible decide it now.
-            if stays_open && (entry.trace.limit.is_some() || !entry.trace.logs.is_empty()) {
-                let limit = entry.trace.limit.take();
-                match &self.restrict(rest, &entry.region)?[..] {
-                    [next]
-                        if limit.is_none()
-                            || (next.outcome == Outcome::Accept && next.trace.limit.is_none()) =>
-                    {
-                        let trace = entry.trace.followed_by(&next.trace);
-                        entry.trace = Trace { limit: limit.or(next.trace.limit), ..trace };
-                        (entry.outcome, stays_open) = (next.outcome, false);
-                    }
-                    _ => self.lost_limits.borrow_mut().extend(limit.map(|(source, _)| source)),
-                }
+            // A log lasts only on an entry that is kept, so where possible decide it now.
+            if stays_open
+                && !entry.trace.logs.is_empty()
+                && let [next] = &self.restrict(rest, &entry.region)?[..]
+            {
+                entry.trace = entry.trace.followed_by(&next.trace);
+                (entry.outcome, stays_open) = (next.outcome, false);
             }
             is_open.push(stays_open);
         }
@@ -294,16 +287,13 @@ impl Budget {
 
     /// `first`, except that `second` decides where it says `open`. Both are about the same packets.
     pub fn chain(&self, first: List, open: impl Fn(Outcome) -> bool, second: &List) -> Result<List> {
-        if let [only] = &second[..]
-            && only.trace.limit.is_none()
-        {
+        if let [only] = &second[..] {
             // This keeps the rules of `first` that merely agree with `second`, and so their counters.
             let decide = |entry: Entry| {
                 if !open(entry.outcome) {
                     return entry;
                 }
-                let limit = entry.trace.limit.filter(|_| only.outcome == Outcome::Accept);
-                let trace = Trace { limit, ..entry.trace.followed_by(&only.trace) };
+                let trace = Trace { ask: None, ..entry.trace.followed_by(&only.trace) };
                 Entry { outcome: only.outcome, trace, ..entry }
             };
             return Ok(first.into_iter().map(decide).collect());
@@ -340,16 +330,23 @@ pub fn closed(mut list: List) -> List {
     list
 }
 
-/// What `list` decides for a packet once `field` has been set to one of `values`. Where that depends on
-/// which of them, `lean` settles it.
-pub fn assigned(list: &List, field: Field, values: &Values, all: &Region, lean: Lean) -> List {
-    let applies = |entry: &&Entry| {
-        entry.region[field].covers(values)
-            || (entry.region[field].meets(values) && lean.favours(entry.outcome))
-    };
-    let freed =
-        |entry: &Entry| Entry { region: entry.region.with(field, all[field].clone()), ..entry.clone() };
-    closed(list.iter().filter(applies).map(freed).collect())
+/// What `list` decides for a packet once some fields have each been set to one of their values. Where that
+/// depends on which of them, `lean` settles it.
+pub fn assigned(list: &List, settings: &[(Field, Values)], all: &Region, lean: Lean) -> List {
+    let mut result = Vec::new();
+    for entry in list {
+        let applies = |(field, values): &(Field, Values)| {
+            entry.region[*field].covers(values)
+                || (entry.region[*field].meets(values) && lean.favours(entry.outcome))
+        };
+        if settings.iter().all(applies) {
+            let free = |region: Region, (field, _): &(Field, _)| region.with(*field, all[*field].clone());
+            result.push(Entry { region: settings.iter().fold(entry.region.clone(), free), ..entry.clone() });
+        }
+    }
+    let mut result = closed(result);
+    result.shrink_to_fit();
+    result
 }
 
 /// Folds runs of like entries that differ in one field. `is_named` tells which rules must stay apart.
@@ -365,7 +362,7 @@ pub fn folded(list: List, is_named: impl Fn(SourceId) -> bool) -> List {
         };
         let alike = |entry: &&Entry| {
             let (a, b) = (&first.trace, &entry.trace);
-            (entry.outcome, b.by_policy, &b.logs, b.limit) == (first.outcome, a.by_policy, &a.logs, a.limit)
+            (entry.outcome, b.by_policy, &b.logs, b.ask) == (first.outcome, a.by_policy, &a.logs, a.ask)
                 && match (a.sources == b.sources, a.via == b.via) {
                     (true, true) => true,
                     (true, false) => nameless(&a.via, &b.via),

@@ -5,12 +5,16 @@ use std::sync::Arc;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
+use super::asks::{Ask, Asks};
 use super::clauses::{Writer, address_items};
 use super::decisions::{Entry, List, Outcome, Trace};
 use super::narrow::Space;
+use super::region::Field;
 use super::report::locate;
 use super::ruleset::{Ruleset, SourceId};
-use crate::policy::{Action, Addresses, Clause, Family, Order, Origin, Policy, Rule, Value};
+use crate::language::{
+    Action, Addresses, Clause, Family, Live, LiveSet, Origin, Per, Policy, Rate, Rule, Value,
+};
 
 /// A list of more items than this gets a name.
 const INLINE_ITEMS: usize = 8;
@@ -20,6 +24,9 @@ const INLINE_ITEMS: usize = 8;
 pub struct Draft {
     pub outcome: Outcome,
     pub clauses: Vec<Clause>,
+    pub limit: Option<Rate>,
+    /// Which bucket it counts in, if all sources share that.
+    bucket: Option<SourceId>,
     /// One for each family that it stands for.
     pub traces: Vec<Trace>,
     /// `None` for both.
@@ -29,6 +36,7 @@ pub struct Draft {
 pub struct Drafts {
     pub rules: Vec<Draft>,
     pub default: Draft,
+    default_log: bool,
 }
 
 impl Draft {
@@ -50,9 +58,38 @@ impl Draft {
             self.outcome,
             clauses,
             trace.logs.is_empty(),
-            trace.limit,
+            (self.limit, self.bucket),
             tied_to_source.then(|| trace.sources.clone()),
         )
+    }
+
+    /// Adds what the entry's [`Ask`] stands for.
+    fn asking(mut self, ask: &Ask, space: &Space) -> Self {
+        match ask {
+            Ask::Over(bucket, rate) => {
+                // The two are one in IPv4, and the first release has only this.
+                let is_plain = rate.per == Per::Address && space.family() == Family::V4 && !space.asks;
+                let rate = if is_plain { Rate { per: Per::Source, ..*rate } } else { *rate };
+                self.bucket = (rate.per == Per::Rule).then_some(*bucket);
+                if self.outcome == Outcome::Accept {
+                    self.limit = Some(rate);
+                } else {
+                    self.clauses.push(Clause::Over(rate));
+                }
+            }
+            Ask::Live(field, name) => {
+                let name: Arc<str> =
+                    name.replace(|c: char| !c.is_ascii_alphanumeric() && c != '-', "_").into();
+                let fixed = Value { negated: false, set: Some(name.clone()), items: [].into() };
+                let live = Box::new(Live { fixed, sets: [name].into() });
+                self.clauses.push(if *field == Field::From {
+                    Clause::FromLive(live)
+                } else {
+                    Clause::ToLive(live)
+                });
+            }
+        }
+        self
     }
 
     fn joined(mut self, other: Self) -> Self {
@@ -97,13 +134,19 @@ impl KnownSets {
 
 impl Drafts {
     /// Each list must be expressible.
-    pub fn new(lists: &[List; 2], spaces: &[Space; 2], known: &KnownSets) -> Self {
+    pub fn new(lists: &[List; 2], spaces: &[Space; 2], known: &KnownSets, asks: &Asks) -> Self {
         let mut writer = Writer::default();
         let [mut v4, mut v6] = [0, 1].map(|at| {
             let draft = |entry: &Entry| {
                 let clauses = writer.clauses(entry, &spaces[at])?;
                 let family = Some(spaces[at].family());
-                Some(Draft { outcome: entry.outcome, clauses, traces: vec![entry.trace.clone()], family })
+                let traces = vec![entry.trace.clone()];
+                let draft =
+                    Draft { outcome: entry.outcome, clauses, limit: None, bucket: None, traces, family };
+                Some(match entry.trace.ask {
+                    Some(id) => draft.asking(asks.get(id), &spaces[at]),
+                    None => draft,
+                })
             };
             lists[at].iter().filter_map(draft).collect::<Vec<Draft>>()
         });
@@ -129,11 +172,14 @@ impl Drafts {
                 rules
             }
         };
-        let nothing = Draft { outcome: Outcome::Drop, clauses: Vec::new(), traces: Vec::new(), family: None };
+        let (clauses, traces) = Default::default();
+        let nothing =
+            Draft { outcome: Outcome::Drop, clauses, limit: None, bucket: None, traces, family: None };
         let default = rules.last().cloned().unwrap_or(nothing);
-        // A default has neither a log nor a limit.
-        rules.pop_if(|last| last.traces.iter().all(|trace| trace.logs.is_empty() && trace.limit.is_none()));
-        Self { rules, default }
+        let logs = default.traces.iter().any(|trace| !trace.logs.is_empty());
+        // In the first release a default has no log.
+        let default_log = rules.pop_if(|_| !logs || spaces[0].asks).is_some() && logs;
+        Self { rules, default, default_log }
     }
 
     /// The policy, and for each of its rules where it came from.
@@ -142,8 +188,11 @@ impl Drafts {
         let (mut rules, mut comments) = (Vec::new(), Vec::new());
         for draft in &self.rules {
             let mut clauses = draft.clauses.clone();
-            let shows_family =
-                |clause: &Clause| matches!(clause, Clause::From(v) | Clause::To(v) if !v.negated);
+            let shows_family = |clause: &Clause| match clause {
+                Clause::From(value) | Clause::To(value) => !value.negated,
+                // These come with the family's own protocol.
+                other => matches!(other, Clause::IcmpType(_) | Clause::IcmpCode(_)),
+            };
             if let Some(family) = draft.family.filter(|_| !clauses.iter().any(shows_family)) {
                 clauses
                     .insert(0, Clause::Family(Value { negated: false, set: None, items: [family].into() }));
@@ -153,42 +202,49 @@ impl Drafts {
                 draft.traces.iter().flat_map(|trace| trace.sources.iter().chain(trace.via.iter().rev()));
             let comment =
                 nearest_first.filter_map(|source| ruleset.source(*source).comment.as_deref()).next();
-            rules.push(Rule {
-                action: action(draft.outcome),
-                clauses,
-                name: comment.and_then(|comment| names.unique(comment)),
-                log: draft.traces.iter().any(|trace| !trace.logs.is_empty()),
-                limit: draft.traces.iter().find_map(|trace| Some(trace.limit?.1)),
-                origin: origin(ruleset, draft),
-            });
+            let mut rule = Rule::new(action(draft.outcome), clauses, origin(ruleset, draft));
+            rule.name = comment.and_then(|comment| names.unique(comment));
+            rule.log = draft.traces.iter().any(|trace| !trace.logs.is_empty());
+            rule.limit = draft.limit;
+            rules.push(rule);
             comments.push(provenance(ruleset, draft));
         }
-        let default = if self.default.traces.iter().any(|trace| trace.limit.is_some()) {
-            Action::Drop
-        } else {
-            action(self.default.outcome)
-        };
-        let default_origin = origin(ruleset, &self.default);
-        (
-            Policy { default, default_origin, order: Order::FirstMatch, rules, expectations: Vec::new() },
-            comments,
-        )
+        let mut policy = Policy::new(action(self.default.outcome), origin(ruleset, &self.default));
+        for rule in &rules {
+            for clause in &rule.clauses {
+                if let Clause::FromLive(live) | Clause::ToLive(live) = clause
+                    && policy.live_set_number(&live.sets[0]).is_none()
+                {
+                    policy.live_sets.push(LiveSet::new(
+                        live.sets[0].clone(),
+                        LiveSet::DEFAULT_MAX,
+                        rule.origin.clone(),
+                    ));
+                }
+            }
+        }
+        (policy.rules, policy.default_log) = (rules, self.default_log);
+        (policy, comments)
     }
 }
 
 /// Both lists in their own order, with a rule that both have at the same point written once.
 fn interleaved(v4: Vec<Draft>, v6: Vec<Draft>, known: &KnownSets) -> Vec<Draft> {
     let is_local = |value: &Value<Addresses>| known.name(value).filter(|name| &**name == "local");
-    let mut places: FxHashMap<_, VecDeque<usize>> = FxHashMap::default();
-    for (at, draft) in v6.iter().enumerate() {
-        places.entry(draft.shape(&is_local)).or_default().push_back(at);
-    }
+    let mut numbers = FxHashMap::default();
+    let [first, second] = [&v4, &v6].map(|drafts| {
+        let number = |draft: &Draft| {
+            let next = numbers.len();
+            *numbers.entry(draft.shape(&is_local)).or_insert(next)
+        };
+        Vec::from_iter(drafts.iter().map(number))
+    });
+    // A shared bucket must come out as one rule, at whatever cost.
+    let weight = |at: usize| if v4[at].bucket.is_some() { v4.len() as u32 } else { 1 };
+    let twins = twins(&first, &second, weight);
     let (mut v6, mut taken) = (v6.into_iter(), 0);
     let mut rules = Vec::new();
-    for draft in v4 {
-        let twin = places
-            .get_mut(&draft.shape(&is_local))
-            .and_then(|places| std::iter::from_fn(|| places.pop_front()).find(|at| *at >= taken));
+    for (draft, twin) in v4.into_iter().zip(twins) {
         if let Some(at) = twin {
             rules.extend(v6.by_ref().take(at - taken));
             taken = at + 1;
@@ -200,6 +256,33 @@ fn interleaved(v4: Vec<Draft>, v6: Vec<Draft>, known: &KnownSets) -> Vec<Draft> 
     }
     rules.extend(v6);
     rules
+}
+
+/// For each item of `a`, the position of an equal one in `b`, ascending. In short lists those of most weight.
+fn twins(a: &[usize], b: &[usize], weight: impl Fn(usize) -> u32) -> Vec<Option<usize>> {
+    const MOST_PAIRS: usize = 1_000_000;
+    let mut next = 0;
+    if a.len().saturating_mul(b.len()) > MOST_PAIRS {
+        let mut places: FxHashMap<usize, VecDeque<usize>> = FxHashMap::default();
+        b.iter().enumerate().for_each(|(at, item)| places.entry(*item).or_default().push_back(at));
+        let first = |item| {
+            let places = places.get_mut(item)?;
+            std::iter::from_fn(|| places.pop_front()).find(|at| *at >= next).inspect(|at| next = at + 1)
+        };
+        return a.iter().map(first).collect();
+    }
+    // The most weight that the rest of both lists gives.
+    let mut best = vec![vec![0; b.len() + 1]; a.len() + 1];
+    for (i, j) in (0..a.len()).rev().flat_map(|i| (0..b.len()).rev().map(move |j| (i, j))) {
+        let paired = if a[i] == b[j] { best[i + 1][j + 1] + weight(i) } else { 0 };
+        best[i][j] = paired.max(best[i + 1][j]).max(best[i][j + 1]);
+    }
+    let twin = |i: usize| {
+        let found =
+            (next..b.len()).find(|&j| a[i] == b[j] && best[i + 1][j + 1] + weight(i) == best[i][next]);
+        found.inspect(|at| next = at + 1)
+    };
+    (0..a.len()).map(twin).collect()
 }
 
 fn action(outcome: Outcome) -> Action {

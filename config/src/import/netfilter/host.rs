@@ -57,6 +57,19 @@ impl Routes {
             };
             let not_a_route = || refuse("this is not a route", "give the output of `ip route; ip -6 route`");
             let Some(first) = words.first().map(|word| word.to_ascii_lowercase()) else { continue };
+            let typed = [
+                "unicast",
+                "blackhole",
+                "unreachable",
+                "prohibit",
+                "local",
+                "broadcast",
+                "multicast",
+                "anycast",
+            ];
+            let options = words.get(1 + usize::from(typed.contains(&first.as_str()))..).unwrap_or_default();
+            crate::import::routes::check_options(options)
+                .map_err(|(word, error)| error.at(&input.path, &input.text, word))?;
             let (leads_nowhere, destination) = match first.as_str() {
                 "local" | "broadcast" | "multicast" | "anycast" => continue,
                 "nexthop" => {
@@ -143,6 +156,20 @@ impl Host {
             &self.link_local,
             &self.anycast,
         ]))
+    }
+
+    /// The destinations behind each choice of devices, if routes were given.
+    pub fn routes(&self) -> Option<impl Iterator<Item = (&Vec<String>, &Values)>> {
+        self.egress.as_ref().map(BTreeMap::iter)
+    }
+
+    /// Whether some given route leaves by `item`.
+    pub fn routes_by(&self, item: &Interface) -> bool {
+        self.routes()
+            .into_iter()
+            .flatten()
+            .flat_map(|(names, _)| names)
+            .any(|name| interfaces::matches(item, name))
     }
 
     /// The destinations that surely leave by one of `items`, and those that may.

@@ -82,6 +82,11 @@ impl Interfaces {
         items.iter().filter_map(span).collect()
     }
 
+    /// The number that the interface called `name` has.
+    pub fn number(&self, name: &str) -> u128 {
+        self.0.iter().rposition(|item| matches(item, name)).map_or(0, |at| at as u128 + 1)
+    }
+
     fn positions(values: &Values) -> impl Iterator<Item = usize> {
         values.spans().iter().flat_map(|&(low, high)| low.max(1)..=high).map(|number| number as usize - 1)
     }

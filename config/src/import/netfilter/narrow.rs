@@ -1,19 +1,22 @@
 //! What a rule's tests say about packets on the wire: where they surely hold, and where they may.
 
+use super::convert::Vocabulary;
 use super::decisions::{Budget, Lean, MAX_RULES};
 use super::host::Host;
-use super::interfaces::Interfaces;
-use super::region::{Field, Region, fragment, nat, proto, state};
-use super::ruleset::{AddressType, Hook, Reason, Ruleset, Target, Test, conntrack, priority};
+use super::interfaces::{Interfaces, is_loopback};
+use super::region::{Field, Region, fragment, local, nat, proto, state};
+use super::ruleset::{AddressType, Destination, Hook, Reason, Ruleset, Target, Test, priority};
 use super::values::Values;
-use super::{Error, Mode, Result, words};
-use crate::policy::{Family, Interface};
+use super::whereabouts::Hints;
+use super::{Error, Machine, Mode, Result};
+use crate::language::{Family, Interface};
 
 const PERMISSIVE_LIMIT: &str = "a permissive policy leaves limits to the original";
-const FALLS_THROUGH: &str = "a limit carries over only on an accept rule whose excess is then dropped, \
-    and that unfolds to one rule";
-const INVALID: &str = "inplay has no INVALID state: it checks neither TCP windows nor checksums, and knows \
-    only which packets cannot open a flow";
+const FALLS_THROUGH: &str = "a limit carries over only if all its excess is then dropped, or all rejected, and \
+    the packets that it counts make one rule";
+const MARKS_MAY_ROUTE: &str = "rules mark packets before routing, so the route may not go by the packet alone; \
+    `--from host` can tell";
+const TOO_NEW: &str = "the types of `inplay_config::policy` have no such test";
 
 /// Some of the packets that tests match.
 #[derive(Clone, Debug)]
@@ -54,15 +57,15 @@ impl Certainty {
     }
 }
 
-fn pieces(regions: impl IntoIterator<Item = Region>, certainty: &Certainty) -> Vec<Piece> {
+pub(super) fn pieces(regions: impl IntoIterator<Item = Region>, certainty: &Certainty) -> Vec<Piece> {
     regions.into_iter().map(|region| Piece { region, certainty: certainty.clone() }).collect()
 }
 
-fn sure(regions: impl IntoIterator<Item = Region>) -> Vec<Piece> {
+pub(super) fn sure(regions: impl IntoIterator<Item = Region>) -> Vec<Piece> {
     pieces(regions, &Certainty::Sure)
 }
 
-fn maybe(regions: impl IntoIterator<Item = Region>, reason: &str) -> Vec<Piece> {
+pub(super) fn maybe(regions: impl IntoIterator<Item = Region>, reason: &str) -> Vec<Piece> {
     pieces(regions, &Certainty::maybe(reason))
 }
 
@@ -75,32 +78,53 @@ pub struct Site {
     pub nat: bool,
 }
 
-/// The packets of one family, and what the rule set as a whole does to them.
-pub struct Space<'a> {
-    pub all: Region,
-    pub host: Host,
+/// What both families share.
+#[derive(Clone, Copy)]
+pub struct Setting<'a> {
+    pub ruleset: &'a Ruleset,
     pub interfaces: &'a Interfaces,
     pub budget: &'a Budget,
     pub mode: Mode,
+    pub vocabulary: Vocabulary<'a>,
+}
+
+/// The packets of one family, and what the rule set as a whole does to them.
+#[derive(Clone)]
+pub struct Space<'a> {
+    pub all: Region,
+    /// Combinations of values that no packet has.
+    pub impossible: Vec<Region>,
+    pub host: &'a Host,
+    pub hints: &'a Hints,
+    /// An approximate import keeps its promise wherever the addresses are.
+    pub takes_hints: bool,
+    pub machine: Option<&'a dyn Machine>,
+    pub interfaces: &'a Interfaces,
+    pub budget: &'a Budget,
+    pub mode: Mode,
+    pub lean: Lean,
+    /// Whether the policy may ask questions other than `state`.
+    pub asks: bool,
     pub has_dnat: bool,
     pub has_snat: bool,
     pub has_helper: bool,
+    /// Whether a rule marks packets before they are routed, and the routes may go by that.
+    pub marks_may_route: bool,
     /// Whether conntrack is in use, and with it reassembly.
     pub tracks: bool,
-    /// Whether to keep to netfilter's rule that no test of the transport header matches a later fragment.
-    minds_fragments: bool,
+    /// Whether some rule tests for fragments.
+    pub tests_fragments: bool,
     /// Header fields that some rule rewrites.
-    written: Vec<Field>,
+    pub written: Vec<Field>,
 }
 
 impl<'a> Space<'a> {
-    pub fn new(
-        ruleset: &Ruleset,
-        host: Host,
-        interfaces: &'a Interfaces,
-        budget: &'a Budget,
-        mode: Mode,
-    ) -> Self {
+    pub fn new(setting: Setting<'a>, host: &'a Host, hints: &'a Hints) -> Self {
+        let Setting { ruleset, interfaces, budget, mode, vocabulary } = setting;
+        let (asks, machine) = match vocabulary {
+            Vocabulary::First => (false, None),
+            Vocabulary::Whole(machine) => (true, machine),
+        };
         let family = host.family;
         let rules = ruleset.on_hooks(family, |_| true);
         let inbound = ruleset.on_hooks(family, |hook| hook != Hook::Outbound);
@@ -117,12 +141,25 @@ impl<'a> Space<'a> {
         });
         let all = Region::up_to(|field| match field {
             Field::In => interfaces.max(),
+            Field::Local | Field::Out | Field::Reverse | Field::Cast | Field::Extension if !asks => 0,
+            Field::Local if host.own.is_some() => 0,
+            Field::Out => interfaces.max() + 1,
+            Field::State if !asks => state::RELATED,
             Field::Nat if !has_dnat && !has_snat => nat::NONE,
             Field::Untracked if !has_notrack => 0,
             _ => field.max(family),
         });
-        Self {
+        let early = ruleset.on_hooks(family, |hook| hook <= Hook::Prerouting);
+        let mut space = Self {
             all,
+            impossible: Vec::new(),
+            hints,
+            takes_hints: mode == Mode::Exact,
+            machine,
+            asks,
+            lean: if mode == Mode::Strict { Lean::Drop } else { Lean::Accept },
+            marks_may_route: early.iter().any(|rule| matches!(rule.target, Target::Mark(_)))
+                && machine.is_none_or(Machine::routes_by_marks),
             host,
             interfaces,
             budget,
@@ -131,18 +168,60 @@ impl<'a> Space<'a> {
             has_snat,
             has_helper: does(|target| matches!(target, Target::Helper)),
             tracks: has_dnat || has_snat || tests(|test| matches!(test, Test::State(_) | Test::Original(_))),
-            minds_fragments: mode == Mode::Strict
-                || tests(|test| matches!(test, Test::Is(Field::Fragment, _))),
+            tests_fragments: tests(|test| matches!(test, Test::Is(Field::Fragment, _))),
             written: written.collect(),
+        };
+        if asks {
+            space.impossible = space.contradictions();
         }
+        space
+    }
+
+    /// The space as an exact import has it, without the assumptions that an approximate one does without.
+    pub fn exacting(&self) -> Self {
+        Self { mode: Mode::Exact, ..self.clone() }
+    }
+
+    /// The values of [`Field::Out`] for a packet that is forwarded, and for one that is not.
+    pub fn ways_out(&self) -> Values {
+        Values::span(0, self.interfaces.max())
+    }
+
+    pub fn no_way_out(&self) -> Values {
+        Values::one(self.interfaces.max() + 1)
+    }
+
+    /// What DNAT makes of a packet's fields.
+    pub fn translation(&self, to: &Destination, port: Option<&Values>) -> Vec<(Field, Values)> {
+        let possible = |field: Field, values: &Values| {
+            (
+                field,
+                Some(values.and(&self.all[field]))
+                    .filter(|it| !it.is_empty())
+                    .unwrap_or(self.all[field].clone()),
+            )
+        };
+        let kind = if matches!(to, Destination::ThisHost) { nat::REDIRECTED } else { nat::REWRITTEN };
+        let mut settings = vec![(Field::Nat, Values::one(kind))];
+        match to {
+            Destination::Unchanged => {}
+            Destination::OneOf(addresses) => {
+                let to = possible(Field::To, addresses);
+                settings.extend(self.whereabouts(&to.1));
+                settings.push(to);
+            }
+            Destination::ThisHost => {
+                let unicast = self.all[Field::To].without(&self.host.multicast.or(&self.host.broadcast));
+                settings.push((Field::To, self.host.own.clone().unwrap_or(unicast)));
+                settings.extend(self.here());
+            }
+        }
+        settings.extend(port.map(|port| possible(Field::Dport, port)));
+        settings
     }
 
     pub fn family(&self) -> Family {
         self.host.family
-    }
-
-    pub fn lean(&self) -> Lean {
-        if self.mode == Mode::Strict { Lean::Drop } else { Lean::Accept }
     }
 
     /// Whether rules at `site` see whole datagrams.
@@ -159,7 +238,8 @@ impl<'a> Space<'a> {
     pub fn matching(&self, scope: &Region, tests: &[Test], site: Site) -> Result<Vec<Piece>> {
         let reads_transport = |test: &Test| matches!(test, Test::Is(field, _) if field.is_transport());
         let mut scope = Some(scope.clone());
-        if self.minds_fragments
+        // In netfilter no test of the transport header matches a later fragment.
+        if (self.mode == Mode::Strict || self.tests_fragments)
             && !self.is_reassembled(site)
             && tests.iter().any(|test| test.mentions(reads_transport))
         {
@@ -202,7 +282,7 @@ impl<'a> Space<'a> {
         Ok(tidy)
     }
 
-    fn outside<'r>(
+    pub(super) fn outside<'r>(
         &self,
         region: &Region,
         holes: impl IntoIterator<Item = &'r Region>,
@@ -232,11 +312,17 @@ impl<'a> Space<'a> {
             }
             Test::AddressType(field, kind) => self.address_type(region, *field, *kind, site),
             Test::Limit(_) if self.mode == Mode::Permissive => maybe([region.clone()], PERMISSIVE_LIMIT),
-            Test::Limit(Some(_)) => maybe([region.clone()], FALLS_THROUGH),
-            Test::Limit(None) => {
-                maybe([region.clone()], "a limit must be a whole number of packets a second")
+            Test::Limit(_) => maybe([region.clone()], FALLS_THROUGH),
+            Test::Live { name, .. } => {
+                maybe([region.clone()], &format!("the set {name} changes as packets pass, or with time"))
             }
-            Test::Unknown(reason) => pieces([region.clone()], &Certainty::Maybe(Some(reason.clone()))),
+            Test::Mark(_) | Test::Recent { .. } => {
+                maybe([region.clone()], "this test is not understood here")
+            }
+            Test::OnDelivery(_) if site.hook == Hook::Input => sure([region.clone()]),
+            Test::Unknown(reason) | Test::OnDelivery(reason) => {
+                pieces([region.clone()], &Certainty::Maybe(Some(reason.clone())))
+            }
             Test::Not(test) => {
                 let found = self.tidied(self.narrow(region, test, site)?)?;
                 let assumed =
@@ -260,13 +346,32 @@ impl<'a> Space<'a> {
         if self.written.contains(&field) {
             return maybe([region.clone()], "another rule rewrites the header field that this one tests");
         }
+        if matches!(field, Field::Reverse | Field::Cast | Field::Extension) {
+            let why = match field {
+                _ if !self.asks => Some(TOO_NEW),
+                Field::Reverse if self.marks_may_route && self.machine.is_some() => Some(MARKS_MAY_ROUTE),
+                Field::Reverse if site.hook > Hook::Prerouting && self.has_dnat => {
+                    Some("tests the route back after NAT")
+                }
+                Field::Cast if site.hook == Hook::Ingress => {
+                    Some("at ingress a frame may be for another station")
+                }
+                _ => None,
+            };
+            if let Some(why) = why {
+                return maybe([region.clone()], why);
+            }
+        }
         let after_snat = self.has_snat && site.hook >= Hook::Input && site.hook != Hook::Forward;
         if after_snat && site.position > priority::SNAT && matches!(field, Field::From | Field::Sport) {
             return maybe([region.clone()], "tests the source after NAT");
         }
-        let varies = matches!(field, Field::Flags | Field::Ttl | Field::Dscp | Field::Length | Field::Mac);
+        let varies = matches!(
+            field,
+            Field::Flags | Field::Ttl | Field::Dscp | Field::Length | Field::Mac | Field::Extension
+        );
         if site.nat && varies {
-            let new = Values::one(state::NEW);
+            let new = state::unknown();
             let first = region.only(Field::State, &new);
             let mut found =
                 maybe(region.except(Field::State, &new), "tests only the connection's first packet");
@@ -309,14 +414,20 @@ impl<'a> Space<'a> {
         if items.iter().any(|item| matches!(item, Interface::Prefixed(prefix) if prefix.is_empty())) {
             return sure([region.clone()]);
         }
-        if site.hook < Hook::Forward || items.iter().all(super::interfaces::is_loopback) {
+        if site.hook < Hook::Forward || items.iter().all(is_loopback) {
             return Vec::new();
         }
-        let Some((surely, perhaps)) = self.host.behind(items) else {
-            return maybe(
-                [region.clone()],
-                "the outgoing interface is not known before routing; give --routes",
-            );
+        let is_routed = items.iter().all(|item| is_loopback(item) || self.host.routes_by(item));
+        let Some((surely, perhaps)) = self.host.behind(items).filter(|_| is_routed) else {
+            return match site.hook {
+                Hook::Input => Vec::new(),
+                _ if !self.asks => maybe(
+                    [region.clone()],
+                    "the outgoing interface is not known before routing; give --routes, with a route by it",
+                ),
+                _ if self.marks_may_route => maybe([region.clone()], MARKS_MAY_ROUTE),
+                _ => sure(region.only(Field::Out, &self.interfaces.values(items))),
+            };
         };
         let mut found = sure(region.only(Field::To, &surely));
         found.extend(maybe(
@@ -333,6 +444,14 @@ impl<'a> Space<'a> {
         let unicast = region.except(field, &host.multicast.or(&host.broadcast));
         match (kind, &host.own) {
             (AddressType::Multicast, _) => sure(region.only(field, &host.multicast)),
+            (AddressType::Local, None) if self.asks && field == Field::To => {
+                sure(region.only(Field::Local, &Values::one(local::OWN)).filter(|_| site.hook <= Hook::Input))
+            }
+            (AddressType::Broadcast, None) if self.asks && field == Field::To => {
+                let groups = region.only(Field::Local, &Values::one(local::GROUP));
+                let groups = groups.filter(|_| self.family() == Family::V4 && site.hook <= Hook::Input);
+                sure(groups.and_then(|region| region.except(field, &host.multicast)))
+            }
             (AddressType::Broadcast, own) => {
                 let mut found = sure(region.only(field, &host.broadcast));
                 if own.is_none() && self.family() == Family::V4 && !(is_routed && site.hook > Hook::Input) {
@@ -352,106 +471,5 @@ impl<'a> Space<'a> {
 
             (AddressType::Local, None) => maybe(unicast, WHY),
         }
-    }
-
-    fn translated(&self, region: &Region, site: Site) -> Vec<Piece> {
-        if !self.has_dnat {
-            return Vec::new();
-        }
-        let new = Values::one(state::NEW);
-        let first = region.only(Field::State, &new).filter(|_| site.hook != Hook::Ingress);
-        let mut found = sure(first.and_then(|region| region.except(Field::Nat, &Values::one(nat::NONE))));
-        found.extend(maybe(
-            region.except(Field::State, &new),
-            "inplay's flows do not record whether NAT applies",
-        ));
-        found
-    }
-
-    fn icmp(&self) -> Values {
-        Values::one(if self.family() == Family::V4 { proto::ICMP } else { proto::ICMPV6 })
-    }
-
-    fn icmp_types(&self, region: &Region, v4: &[u128], v6: &[u128]) -> Option<Region> {
-        let types = Values::of(if self.family() == Family::V4 { v4 } else { v6 }.iter().copied());
-        region.only(Field::Proto, &self.icmp())?.only(Field::IcmpType, &types)
-    }
-
-    fn tracked(region: &Region, state: u128) -> Option<Region> {
-        region.only(Field::Untracked, &Values::one(0))?.only(Field::State, &Values::one(state))
-    }
-
-    /// The packets that conntrack calls NEW: those without a flow that can open one.
-    pub fn opening(&self, region: &Region) -> Vec<Region> {
-        const FIN_SYN_RST_ACK: u128 = 0x17;
-        let Some(new) = Self::tracked(region, state::NEW) else { return Vec::new() };
-        // By default conntrack picks up a connection in mid-stream, from a bare ACK.
-        let flags = words::values_where(0xff, |flags| matches!(flags & FIN_SYN_RST_ACK, 0x02 | 0x10));
-        let tcp =
-            new.only(Field::Proto, &Values::one(proto::TCP)).and_then(|tcp| tcp.only(Field::Flags, &flags));
-        let requests = self.icmp_types(&new, &[8, 13, 15, 17], &[128, 139]);
-        let others = new.except(Field::Proto, &Values::of([proto::TCP, proto::ICMP, proto::ICMPV6]));
-        [tcp, requests, others].into_iter().flatten().collect()
-    }
-
-    fn state(&self, region: &Region, states: u8, site: Site) -> Result<Vec<Piece>> {
-        let has = |state: u8| states & state != 0;
-        if site.nat {
-            let mut found = sure(has(conntrack::NEW).then(|| region.clone()));
-            if has(conntrack::RELATED) != has(conntrack::NEW) && self.has_helper {
-                found = maybe([region.clone()], "a connection that a helper expects starts as RELATED");
-            }
-            return Ok(found);
-        }
-        if site.hook == Hook::Ingress
-            || (site.hook == Hook::Prerouting && site.position <= priority::CONNTRACK)
-        {
-            return Ok(maybe([region.clone()], "tests the state before conntrack has run"));
-        }
-        let new = Self::tracked(region, state::NEW);
-        let opening = self.opening(region);
-        // Neighbour discovery and multicast listeners are never tracked.
-        let exempt =
-            new.as_ref().and_then(|new| self.icmp_types(new, &[], &[130, 131, 132, 133, 134, 135, 136, 143]));
-        let mut regions = Vec::new();
-        regions.extend(Self::tracked(region, state::ESTABLISHED).filter(|_| has(conntrack::ESTABLISHED)));
-        regions.extend(Self::tracked(region, state::RELATED).filter(|_| has(conntrack::RELATED)));
-        regions.extend(region.only(Field::Untracked, &Values::one(1)).filter(|_| has(conntrack::UNTRACKED)));
-        let mut invalid = Vec::new();
-        if let Some(new) = new.as_ref().filter(|_| has(conntrack::INVALID)) {
-            let opening = opening.iter().filter(|_| !has(conntrack::NEW));
-            let others = opening.chain(exempt.iter().filter(|_| !has(conntrack::UNTRACKED)));
-            if has(conntrack::NEW) { &mut regions } else { &mut invalid }.extend(self.outside(new, others)?);
-        } else {
-            regions.extend(opening.iter().filter(|_| has(conntrack::NEW)).cloned());
-            regions.extend(exempt.filter(|_| has(conntrack::UNTRACKED)));
-        }
-        let mut found = sure(regions);
-        found.extend(pieces(invalid, &Certainty::Assumed(INVALID.into())));
-
-        // Two kinds of packet are RELATED to conntrack and new to inplay.
-        if let Some(new) = &new {
-            let mut unclear = Vec::new();
-            if self.mode != Mode::Exact && has(conntrack::RELATED) != has(conntrack::INVALID) {
-                unclear.extend(pieces(self.icmp_types(new, &[5], &[137]), &Certainty::Maybe(None)));
-            }
-            if self.has_helper && has(conntrack::RELATED) != has(conntrack::NEW) {
-                let expected = Values::of([proto::TCP, proto::UDP, proto::GRE]);
-                let regions = opening.iter().filter_map(|region| region.only(Field::Proto, &expected));
-                unclear.extend(maybe(
-                    regions,
-                    "a conntrack helper can make any new connection RELATED; inplay has none",
-                ));
-            }
-            if !unclear.is_empty() {
-                let mut clear = Vec::new();
-                for piece in found {
-                    let left = self.outside(&piece.region, unclear.iter().map(|piece| &piece.region))?;
-                    clear.extend(pieces(left, &piece.certainty));
-                }
-                found = [clear, unclear].concat();
-            }
-        }
-        Ok(found)
     }
 }

@@ -2,16 +2,14 @@
 //!
 //! The list is built from the far end backwards: each chain on a hook is put before what follows it.
 
-use super::decisions::{Entry, Lean, List, Outcome, Trace, assigned, closed};
+use super::asks::Asks;
+use super::decisions::{Entry, Lean, List, Outcome, Trace, assigned};
 use super::narrow::{Site, Space};
-use super::region::{Field, Region, nat, state};
-use super::ruleset::{Base, ChainId, Destination, Hook, Rule, Ruleset, SourceId, Target, Test, priority};
-use super::unfold::{Change, DNAT, Doubts, Limits, Unfolder, View, settled};
+use super::region::{Field, Region, local, nat, state};
+use super::ruleset::{Base, ChainId, Destination, Hook, Rule, Ruleset, Target, priority};
+use super::unfold::{Change, Doubts, Unfolder, View};
 use super::values::Values;
-use super::{Chain, Mode, Result};
-
-const SNAT: &str = "NAT gives the replies another destination before the rules see them, and the rules do \
-    not treat all replies alike";
+use super::{Chain, Machine, Mode, Result};
 
 /// Which of the input and forward hooks judges a packet.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +17,8 @@ pub enum Routing {
     Only(Chain),
     /// The input hook for these destinations.
     Split(Values),
+    /// The input hook for what is `to local`.
+    Asked,
     /// Either may.
     Unknown,
 }
@@ -26,7 +26,7 @@ pub enum Routing {
 pub struct Path<'a> {
     pub ruleset: &'a Ruleset,
     pub space: &'a Space<'a>,
-    pub limits: Limits<'a>,
+    pub asks: &'a Asks,
     pub routing: &'a Routing,
     pub doubts: &'a mut Doubts,
 }
@@ -48,14 +48,22 @@ impl Routing {
         let forwards = does(|target| matches!(target, Target::Accept | Target::Unknown(_)))
             || (!is_closed
                 && (space.has_snat || does(|target| matches!(target, Target::Drop | Target::Reject))));
-        if forwards { Self::Unknown } else { Self::Only(Chain::Input) }
+        let inbound = ruleset.on_hooks(space.family(), |hook| hook == Hook::Prerouting);
+        let sends_on = |rule: &&Rule| matches!(rule.target, Target::Dnat { to: Destination::OneOf(_), .. });
+        let is_router =
+            forwards || inbound.iter().any(sends_on) || space.machine.is_some_and(Machine::forwards);
+        match space.asks {
+            true if is_router || is_closed => Self::Asked,
+            false if forwards => Self::Unknown,
+            _ => Self::Only(Chain::Input),
+        }
     }
 }
 
 impl Path<'_> {
     /// The decision for each packet on the wire.
     pub fn unfold(&mut self) -> Result<List> {
-        let (all, lean) = (&self.space.all, self.space.lean());
+        let (all, lean) = (&self.space.all, self.space.lean);
         let mut bases = self.ruleset.bases(self.space.family());
         bases.retain(|(_, base)| base.hook <= Hook::Prerouting);
         let nat_at = bases
@@ -64,10 +72,7 @@ impl Path<'_> {
         list = self.through(&bases[nat_at..], list, all)?;
         list = self.with_replies(list)?;
         list = self.through(&bases[..nat_at], list, all)?;
-        for hidden in [Field::Nat, Field::Untracked] {
-            list = assigned(&list, hidden, &Values::one(0), all, lean);
-        }
-        Ok(list)
+        Ok(assigned(&list, &[Field::Nat, Field::Untracked].map(|hidden| (hidden, Values::one(0))), all, lean))
     }
 
     fn routed(&mut self) -> Result<List> {
@@ -76,6 +81,7 @@ impl Path<'_> {
             Routing::Only(Chain::Input) => self.hooks(&[Hook::Input], all)?,
             Routing::Only(Chain::Forward) => self.forward(all)?,
             Routing::Split(delivered) => self.split(delivered, all)?,
+            Routing::Asked => self.asked(all)?,
             Routing::Unknown => self.either(all, true)?,
         };
         if !space.has_dnat && !self.follows_replies() {
@@ -86,10 +92,11 @@ impl Path<'_> {
         if *self.routing == Routing::Only(Chain::Input)
             || (*self.routing == Routing::Only(Chain::Forward) && space.has_dnat)
         {
-            let replies = all.except(Field::State, &Values::one(state::NEW)).filter(|_| !space.has_dnat);
+            let replies = all.except(Field::State, &state::unknown()).filter(|_| !space.has_dnat);
             let scope = replies.as_ref().unwrap_or(all);
             let rewritten = match space.host.delivered() {
                 Some(delivered) => self.split(&delivered, scope)?,
+                None if space.asks => self.asked(scope)?,
                 None => self.either(scope, false)?,
             };
             rerouted =
@@ -108,12 +115,12 @@ impl Path<'_> {
 
     /// Whether replies to SNAT count. They are forwarded, so a policy for the input chain is not about
     /// them; but a permissive one lets them through, since on the wire they look like this host's own.
-    fn follows_replies(&self) -> bool {
+    pub(super) fn follows_replies(&self) -> bool {
         self.space.has_snat
             && (*self.routing != Routing::Only(Chain::Input) || self.space.mode == Mode::Permissive)
     }
 
-    fn forward(&mut self, scope: &Region) -> Result<List> {
+    pub(super) fn forward(&mut self, scope: &Region) -> Result<List> {
         self.hooks(&[Hook::Forward, Hook::Postrouting], scope)
     }
 
@@ -121,6 +128,29 @@ impl Path<'_> {
         let mut list = self.hooks(&[Hook::Input], &scope.with(Field::To, delivered.clone()))?;
         list.extend(self.forward(scope)?);
         Ok(list)
+    }
+
+    fn asked(&mut self, scope: &Region) -> Result<List> {
+        let mut input = self.hooks(&[Hook::Input], &scope.with(Field::Local, local::here()))?;
+        let mut forward = self.forward(scope)?;
+        // If nothing is forwarded, saying so first spares each later rule its `to local`.
+        if let [only] = &forward[..]
+            && let Some(last) = input.pop_if(|_| only.outcome != Outcome::Accept)
+        {
+            let others = scope.with(Field::Local, Values::one(local::ELSEWHERE));
+            input.insert(0, Entry { region: others, ..only.clone() });
+            forward = vec![Entry { region: scope.clone(), ..last }];
+        }
+        input.append(&mut forward);
+        Ok(input)
+    }
+
+    /// For each NAT chain that can make `change`, a list that accepts the packets of `scope` which it takes.
+    pub(super) fn reaching(&mut self, change: Change, scope: &Region) -> Result<Vec<List>> {
+        let hook = if change == Change::FindDnat { Hook::Prerouting } else { Hook::Postrouting };
+        let others = vec![Entry { region: scope.clone(), outcome: Outcome::Drop, trace: Trace::default() }];
+        let bases = self.ruleset.bases(self.space.family()).into_iter().filter(|(_, base)| base.hook == hook);
+        bases.map(|(id, base)| self.chain(id, base, View::Change(change, &others), scope)).collect()
     }
 
     /// For packets of which it is not known whether they are for this host.
@@ -131,9 +161,9 @@ impl Path<'_> {
         if let Some((id, _)) = blamed.filter(|_| is_doubt && !alike(&input, &forward)) {
             let reason = "the input and forward chains differ, and which packets go where is not known; give \
                 --local with this host's addresses, or choose one with --chain";
-            self.doubts.insert(self.ruleset.chain(*id).source, reason.into());
+            self.doubts.may_matter(self.ruleset.chain(*id).source, reason);
         }
-        let lean = self.space.lean();
+        let lean = self.space.lean;
         let (short, long) = if input.len() <= forward.len() { (input, forward) } else { (forward, input) };
         self.space.budget.chain(short, |outcome| lean.opposes(outcome), &long)
     }
@@ -153,14 +183,15 @@ impl Path<'_> {
             let applies = |change| match change {
                 Change::Dnat => before_routing,
                 Change::Notrack => before_routing && base.position() <= priority::CONNTRACK,
+                Change::FindDnat | Change::FindSnat => false,
                 Change::Divert => {
-                    self.space.lean() == Lean::Accept
+                    self.space.lean == Lean::Accept
                         && next.iter().any(|entry| entry.outcome != Outcome::Accept)
                 }
             };
             let changes: Vec<Change> = [Change::Dnat, Change::Notrack, Change::Divert]
                 .into_iter()
-                .filter(|change| rules.iter().any(|rule| Change::of(&rule.target) == Some(*change)))
+                .filter(|change| rules.iter().any(|rule| change.is_made_by(&rule.target)))
                 .filter(|change| applies(*change))
                 .collect();
             for change in changes {
@@ -182,96 +213,14 @@ impl Path<'_> {
 
     fn chain(&mut self, id: ChainId, base: &Base, view: View, scope: &Region) -> Result<List> {
         let site = Site { hook: base.hook, position: base.position(), nat: base.nat };
-        let Self { ruleset, space, limits, .. } = *self;
-        Unfolder { ruleset, space, limits, doubts: self.doubts, site, view, scope, done: Default::default() }
+        let Self { ruleset, space, asks, .. } = *self;
+        Unfolder { ruleset, space, asks, doubts: self.doubts, site, view, scope, done: Default::default() }
             .base(id, base)
     }
-
-    /// Accounts for the packets whose destination conntrack rewrites without asking a rule: replies to
-    /// SNAT, and ICMP errors about any translated flow.
-    fn with_replies(&mut self, mut list: List) -> Result<List> {
-        let (space, all, lean) = (self.space, &self.space.all, self.space.lean());
-        for Replies { region, hosts, sources, reason } in self.replies()? {
-            let rewritten = |lean| {
-                let mut list = assigned(&list, Field::Nat, &Values::one(nat::REWRITTEN), all, lean);
-                for (field, values) in [(Field::To, &hosts), (Field::Dport, &all[Field::Dport])] {
-                    list = assigned(&list, field, values, all, lean);
-                }
-                space.budget.restrict(&list, &region)
-            };
-            let untouched = space.budget.restrict(&list, &region)?;
-            if alike(&untouched, &rewritten(Lean::Accept)?) && alike(&untouched, &rewritten(Lean::Drop)?) {
-                continue;
-            }
-
-            for source in &sources {
-                self.doubts.entry(*source).or_insert_with(|| reason.into());
-            }
-            let mut head = settled(rewritten(lean)?, lean);
-            head.iter_mut().for_each(|entry| entry.trace = entry.trace.through(&sources[..1]));
-            let head = space.budget.before(head, |outcome| outcome == Outcome::Return, &list)?;
-            list = closed([head, list].concat());
-        }
-        Ok(list)
-    }
-
-    fn replies(&self) -> Result<Vec<Replies>> {
-        let (space, all) = (self.space, &self.space.all);
-        let Some(plain) = all.only(Field::Nat, &Values::one(nat::NONE)) else { return Ok(Vec::new()) };
-        let plain = plain.with(Field::Untracked, Values::one(0));
-        let (mut links, mut outer, mut inner) = (Vec::new(), Vec::new(), Vec::new());
-        let (mut snat, mut dnat) = (Vec::new(), Vec::new());
-        for rule in self.ruleset.on_hooks(space.family(), |hook| hook != Hook::Outbound) {
-            let to = match &rule.target {
-                Target::Snat(to) => to.as_ref().or(space.host.own.as_ref()).unwrap_or(&all[Field::To]),
-                Target::Dnat { .. } => {
-                    dnat.push(rule.source);
-                    continue;
-                }
-                _ => continue,
-            };
-            // A reply comes in where its flow went out. Tests left out here only make the region wider.
-            let mirrored = |test: &Test| match test {
-                Test::Out(items) => Some(Test::In(items.clone())),
-                Test::Is(Field::From, _) | Test::Family(_) => Some(test.clone()),
-                _ => None,
-            };
-            let mirror = |test: &Test| match test {
-                Test::Not(inner) => mirrored(inner).map(|test| test.negated_if(true)),
-                _ => mirrored(test),
-            };
-            let tests: Vec<Test> = rule.tests.iter().filter_map(mirror).collect();
-            for piece in
-                space.matching(all, &tests, Site { hook: Hook::Prerouting, position: 0, nat: false })?
-            {
-                links.push(piece.region[Field::In].clone());
-                inner.push(piece.region[Field::From].clone());
-                outer.push(to.clone());
-                snat.push(rule.source);
-            }
-        }
-        let to_snat = (plain.except(Field::State, &Values::one(state::NEW)))
-            .filter(|_| self.follows_replies())
-            .and_then(|region| region.only(Field::In, &Values::union_of(&links)))
-            .and_then(|region| region.only(Field::To, &Values::union_of(&outer)))
-            .map(|region| Replies { region, hosts: Values::union_of(&inner), sources: snat, reason: SNAT });
-        let errors = (plain.only(Field::State, &Values::one(state::RELATED)))
-            .filter(|_| !dnat.is_empty())
-            .map(|region| Replies { region, hosts: all[Field::To].clone(), sources: dnat, reason: DNAT });
-        Ok(to_snat.into_iter().chain(errors).collect())
-    }
-}
-
-/// Packets whose destination may be rewritten to one of `hosts`, because of the rules `sources`.
-struct Replies {
-    region: Region,
-    hosts: Values,
-    sources: Vec<SourceId>,
-    reason: &'static str,
 }
 
 /// Whether two lists about the same packets plainly decide alike.
-fn alike(a: &List, b: &List) -> bool {
+pub fn alike(a: &List, b: &List) -> bool {
     fn essence(list: &List) -> Vec<(Option<&Region>, Outcome)> {
         let default = list.last().map(|last| last.outcome);
         let end = list.iter().rposition(|entry| Some(entry.outcome) != default).map_or(0, |at| at + 1);

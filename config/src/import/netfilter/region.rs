@@ -9,12 +9,22 @@ use crate::policy::Family;
 /// it. So no region limits a port without limiting the protocol too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Field {
+    /// Not on the wire: which limit the packet exceeds, or which live set has it. See [`super::asks`].
+    Ask,
     /// Not on the wire: what NAT has done so far. See [`nat`].
     Nat,
     /// Not on the wire: one after NOTRACK.
     Untracked,
     Fragment,
     In,
+    /// See [`local`].
+    Local,
+    /// The number of an interface, or one more than the last for a packet that is not forwarded.
+    Out,
+    /// These three have the values of their namesakes in the language, in that order.
+    Reverse,
+    Cast,
+    Extension,
     Proto,
     State,
     From,
@@ -49,6 +59,26 @@ pub mod state {
     pub const NEW: u128 = 0;
     pub const ESTABLISHED: u128 = 1;
     pub const RELATED: u128 = 2;
+    /// Taken out of [`NEW`] if the policy can ask about it.
+    pub const INVALID: u128 = 3;
+
+    /// Those of a packet that belongs to no flow.
+    pub fn unknown() -> super::Values {
+        super::Values::of([NEW, INVALID])
+    }
+}
+
+/// Whom the destination stands for.
+pub mod local {
+    pub const ELSEWHERE: u128 = 0;
+    pub const OWN: u128 = 1;
+    /// Broadcast, multicast or anycast.
+    pub const GROUP: u128 = 2;
+
+    /// Those that go to the input hook.
+    pub fn here() -> super::Values {
+        super::Values::span(OWN, GROUP)
+    }
 }
 
 pub mod proto {
@@ -65,11 +95,17 @@ pub mod proto {
 pub const NO_MAC: u128 = 1 << 48;
 
 impl Field {
-    pub const ALL: [Self; 17] = [
+    pub const ALL: [Self; 23] = [
+        Self::Ask,
         Self::Nat,
         Self::Untracked,
         Self::Fragment,
         Self::In,
+        Self::Local,
+        Self::Out,
+        Self::Reverse,
+        Self::Cast,
+        Self::Extension,
         Self::Proto,
         Self::State,
         Self::From,
@@ -94,13 +130,16 @@ impl Field {
     pub fn max(self, family: Family) -> u128 {
         match (self, family) {
             (Self::From | Self::To, Family::V4) => u32::MAX.into(),
-            (Self::From | Self::To | Self::In, _) => u128::MAX,
+            (Self::From | Self::To | Self::In | Self::Out, _) => u128::MAX,
             (Self::Length, Family::V6) => 0xffff + 40,
             (Self::Length | Self::Sport | Self::Dport, _) => 0xffff,
             (Self::Proto | Self::IcmpType | Self::IcmpCode | Self::Flags | Self::Ttl, _) => 0xff,
             (Self::Mac, _) => NO_MAC,
             (Self::Dscp, _) => 0x3f,
-            (Self::Nat | Self::Fragment | Self::State, _) => 2,
+            (Self::Extension, Family::V4) => 0,
+            (Self::Nat | Self::Fragment | Self::Local | Self::Reverse | Self::Cast | Self::Extension, _) => 2,
+            (Self::State, _) => state::INVALID,
+            (Self::Ask, _) => super::asks::AskId::MOST as u128,
             (Self::Untracked, _) => 1,
         }
     }
@@ -120,6 +159,11 @@ impl Index<Field> for Region {
 impl Region {
     pub fn up_to(max: impl Fn(Field) -> u128) -> Self {
         Self(Field::ALL.map(|field| Values::span(0, max(field))))
+    }
+
+    /// The least region that has all of `regions`, of which there must be one.
+    pub fn hull(regions: &[Self]) -> Self {
+        Self(Field::ALL.map(|field| Values::union_of(regions.iter().map(|region| &region[field]))))
     }
 
     /// `values`, which must not be empty, in place of what the region has.

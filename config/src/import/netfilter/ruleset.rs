@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::region::Field;
 use super::report::{Note, Place, Topic};
 use super::values::Values;
-use crate::policy::{Family, Interface, Limit};
+use crate::language::{Family, Interface, Rate};
 
 /// Why something has no equivalent, as a sentence for the report.
 pub type Reason = Rc<str>;
@@ -38,6 +38,8 @@ pub struct Ruleset {
     /// Text that is no rule, and could not be read as anything else.
     pub stray: Vec<(SourceId, Reason)>,
     pub notes: Vec<Note>,
+    /// The NAT targets of each line.
+    pub translations: rustc_hash::FxHashMap<SourceId, Vec<Target>>,
 }
 
 #[derive(Debug)]
@@ -92,7 +94,23 @@ pub struct Rule {
     pub source: SourceId,
 }
 
-#[derive(Clone, Debug)]
+/// Holds for the packets within a rate, or for those beyond it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit {
+    pub rate: Rate,
+    pub is_excess: bool,
+    /// The first rule that uses the same bucket, if several do.
+    pub bucket: Option<SourceId>,
+}
+
+/// Some bits of a packet's mark.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mark {
+    pub mask: u32,
+    pub value: u32,
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub enum Test {
     Family(Family),
     /// The reader puts the tests before it that make sure of the family or the protocol.
@@ -107,8 +125,22 @@ pub enum Test {
     Original(Box<Test>),
     /// The type of the source or destination address.
     AddressType(Field, AddressType),
-    /// Holds up to some rate: `None` if the policy language cannot give it.
-    Limit(Option<Limit>),
+    Limit(Limit),
+    /// The address is in a set whose entries time out, and which has these `members` now.
+    Live {
+        field: Field,
+        name: Rc<str>,
+        members: Values,
+    },
+    /// Holds for every packet that the input hook passes on to a socket. Elsewhere it is unknown, for this reason.
+    OnDelivery(Reason),
+    /// These two last only until [`super::idioms`] has seen them.
+    Mark(Mark),
+    /// Notes the source in a list; or with a rate, holds if it was noted more often than that.
+    Recent {
+        name: Rc<str>,
+        rate: Option<Rate>,
+    },
     Not(Box<Test>),
     /// All the tests of any one alternative.
     Any(Vec<Vec<Test>>),
@@ -155,8 +187,10 @@ pub enum Target {
     Log,
     /// Only counts.
     Nothing,
-    /// Does something that decides no packet's fate, such as setting a mark, and carries on.
+    /// Does something that decides no packet's fate, and carries on.
     Effect,
+    /// Sets those bits of the mark, or any, and carries on.
+    Mark(Option<Mark>),
     /// Writes a header field, and carries on.
     Write(Field),
     /// Gives the connection a helper, and carries on.
@@ -204,6 +238,18 @@ impl Test {
         }
     }
 
+    /// Puts what `other` gives in the place of this test, or of those that it is made of.
+    pub fn replace(&mut self, other: &impl Fn(&Self) -> Option<Self>) {
+        match (other(self), self) {
+            (Some(new), test) => *test = new,
+            (_, Self::Not(test) | Self::Original(test)) => test.replace(other),
+            (_, Self::Any(alternatives)) => {
+                alternatives.iter_mut().flatten().for_each(|test| test.replace(other))
+            }
+            _ => {}
+        }
+    }
+
     pub fn mentions(&self, wanted: impl Fn(&Self) -> bool) -> bool {
         let mut found = false;
         self.walk(&mut |test| found |= wanted(test));
@@ -228,6 +274,21 @@ impl Ruleset {
 
     pub fn note(&mut self, topic: Topic, text: impl Into<String>, places: Vec<Place>) {
         self.notes.push(Note { topic, text: text.into(), places });
+    }
+
+    /// To be called once all has been read.
+    pub fn finish(&mut self) {
+        super::idioms::marks(self);
+        super::idioms::live_sets(self);
+        for rule in self.chains.iter().flat_map(|chain| &chain.rules) {
+            if matches!(rule.target, Target::Dnat { .. } | Target::Snat(_)) {
+                self.translations.entry(rule.source).or_default().push(rule.target.clone());
+            }
+        }
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = &Rule> {
+        self.chains.iter().flat_map(|chain| &chain.rules)
     }
 
     pub fn source(&self, id: SourceId) -> &Source {

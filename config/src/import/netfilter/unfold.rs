@@ -4,17 +4,19 @@
 //! [`Outcome::Return`]. Outcomes are ordered, drop below return below accept, so a rule that may or may
 //! not match is settled by taking the outcome nearer to the side that the import leans to.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
+use super::asks::{Ask, Asks};
 use super::decisions::{
     Entry, Lean, List, MAX_RULES, Outcome, Trace, assigned, closed, folded, shadow_cost, without_shadowed,
 };
 use super::narrow::{Certainty, Piece, Site, Space};
-use super::region::{Field, Region, nat, state};
-use super::ruleset::{Base, ChainId, Destination, Reason, Rule, Ruleset, SourceId, Target, Test, conntrack};
+use super::region::{Field, Region, local, nat, state};
+use super::ruleset::{Base, ChainId, Reason, Rule, Ruleset, SourceId, Target, Test, conntrack};
 use super::values::Values;
 use super::{Error, Result};
 
@@ -24,13 +26,38 @@ pub const MAX_DEPTH: usize = 100;
 pub const DNAT: &str = "DNAT: later rules see another destination than the one on the wire";
 
 /// The rules that could not be carried over exactly.
-pub type Doubts = BTreeMap<SourceId, Reason>;
+#[derive(Debug, Default)]
+pub struct Doubts {
+    reasons: BTreeMap<SourceId, Reason>,
+    /// Those that stand even if both sides decide alike.
+    firm: BTreeMap<SourceId, Reason>,
+}
 
-/// The limits that are taken to carry over. They let every packet through, but for the one that is exceeded.
-#[derive(Clone, Copy)]
-pub struct Limits<'a> {
-    pub carried: &'a FxHashSet<SourceId>,
-    pub exceeded: Option<SourceId>,
+impl Doubts {
+    pub fn may_matter(&mut self, source: SourceId, reason: &str) {
+        self.reasons.entry(source).or_insert_with(|| reason.into());
+    }
+
+    pub fn insist(&mut self, source: SourceId, reason: &Reason) {
+        self.reasons.insert(source, reason.clone());
+        self.firm.insert(source, reason.clone());
+    }
+
+    pub fn keep_firm(&mut self) {
+        self.reasons = self.firm.clone();
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.reasons.is_empty()
+    }
+
+    pub fn has(&self, source: SourceId) -> bool {
+        self.reasons.contains_key(&source)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (SourceId, &str)> {
+        self.reasons.iter().map(|(source, reason)| (*source, &**reason))
+    }
 }
 
 /// Which of a chain's effects is unfolded. A chain that has several is unfolded once for each.
@@ -48,23 +75,27 @@ pub enum Change {
     Notrack,
     /// An unknown target, which may deliver the packet whatever follows.
     Divert,
+    /// These two accept the packets that such a rule takes, to find out which they are.
+    FindDnat,
+    FindSnat,
 }
 
 impl Change {
-    pub fn of(target: &Target) -> Option<Self> {
-        match target {
-            Target::Dnat { .. } => Some(Self::Dnat),
-            Target::Notrack => Some(Self::Notrack),
-            Target::Unknown(_) => Some(Self::Divert),
-            _ => None,
-        }
+    pub fn is_made_by(self, target: &Target) -> bool {
+        matches!(
+            (self, target),
+            (Self::Dnat | Self::FindDnat, Target::Dnat { .. })
+                | (Self::Notrack, Target::Notrack)
+                | (Self::Divert, Target::Unknown(_))
+                | (Self::FindSnat, Target::Snat(_))
+        )
     }
 }
 
 pub struct Unfolder<'a> {
     pub ruleset: &'a Ruleset,
     pub space: &'a Space<'a>,
-    pub limits: Limits<'a>,
+    pub asks: &'a Asks,
     pub doubts: &'a mut Doubts,
     pub site: Site,
     pub view: View<'a>,
@@ -142,18 +173,11 @@ impl Unfolder<'_> {
         let ruleset = self.ruleset;
         let mut steps = Vec::new();
         for rule in &ruleset.chain(id).rules {
-            let (tests, limit) = match rule.tests.split_last() {
-                Some((Test::Limit(Some(limit)), before)) if self.limits.carried.contains(&rule.source) => {
-                    (before, Some((rule.source, *limit)))
-                }
-                // inplay limits its own logging.
-                Some((Test::Limit(_), before)) if matches!(rule.target, Target::Log) => (before, None),
-                _ => (&rule.tests[..], None),
-            };
-            if !self.concerns(&rule.target) || self.limits.exceeded == Some(rule.source) {
+            if !self.concerns(&rule.target) {
                 continue;
             }
-            let pieces = self.space.matching(self.scope, tests, self.site)?;
+            let Some(tests) = self.asking(rule, &mut steps)? else { continue };
+            let pieces = self.space.matching(self.scope, &tests, self.site)?;
             if pieces.is_empty() {
                 continue;
             }
@@ -166,7 +190,7 @@ impl Unfolder<'_> {
                     Step::Call(list) => list.iter().all(|entry| entry.outcome != Outcome::Return),
                     Step::Log => false,
                 };
-            steps.push((step, pieces, Trace { limit, ..Trace::of(rule.source) }));
+            steps.push((step, pieces, Trace::of(rule.source)));
             if is_last {
                 break;
             }
@@ -190,23 +214,65 @@ impl Unfolder<'_> {
         Ok(without_shadowed(list))
     }
 
+    /// Adds the step for the packets of which what `rule` asks is true, if that carries over. Returns the rule's
+    /// tests for the other packets, unless it matches none of them.
+    fn asking<'r>(
+        &self,
+        rule: &'r Rule,
+        steps: &mut Vec<(Step, Vec<Piece>, Trace)>,
+    ) -> Result<Option<Cow<'r, [Test]>>> {
+        let Some((at, ask)) = Ask::of(rule) else { return Ok(Some(rule.tests[..].into())) };
+        let others = [&rule.tests[..at], &rule.tests[at + 1..]].concat();
+        let Some(id) = self.asks.find(&ask).filter(|_| matches!(self.view, View::Filter)) else {
+            // inplay limits its own logging.
+            let only_logs = matches!((&rule.target, ask), (Target::Log, Ask::Over(..)));
+            return Ok(Some(if only_logs { others.into() } else { rule.tests[..].into() }));
+        };
+        let mut add = |tests: &[Test], outcome| {
+            let Some(scope) = self.scope.only(Field::Ask, &id.values()) else { return Ok(()) };
+            let trace = Trace { ask: Some(id), ..Trace::of(rule.source) };
+            steps.push((Step::Decide(outcome), self.space.matching(&scope, tests, self.site)?, trace));
+            Result::Ok(())
+        };
+        Ok(match &rule.tests[at] {
+            Test::Live { field, members, .. } => {
+                add(
+                    &others,
+                    if matches!(rule.target, Target::Reject) { Outcome::Reject } else { Outcome::Drop },
+                )?;
+                Some([others, vec![Test::Is(*field, members.clone())]].concat().into())
+            }
+            Test::Limit(limit) => {
+                let is_exceeded = self.asks.exceeded == Some(id);
+                if !is_exceeded {
+                    // The fate of the excess is found out later.
+                    add(&rule.tests[..at], Outcome::Drop)?;
+                }
+                (limit.is_excess == is_exceeded).then(|| others.into())
+            }
+            _ => Some(rule.tests[..].into()),
+        })
+    }
+
     fn folded(&self, list: List) -> List {
         folded(list, |source| self.ruleset.source(source).comment.is_some())
     }
 
     fn concerns(&self, target: &Target) -> bool {
         match (target, self.view) {
-            (Target::Nothing | Target::Effect | Target::Write(_) | Target::Helper, _) => false,
+            (Target::Nothing | Target::Effect | Target::Mark(_) | Target::Write(_) | Target::Helper, _) => {
+                false
+            }
             (Target::Notrack, View::Filter) => false,
             (Target::Accept | Target::Return | Target::Jump(_) | Target::Goto(_), _) | (_, View::Filter) => {
                 true
             }
-            (_, View::Change(change, _)) => Change::of(target) == Some(change),
+            (_, View::Change(change, _)) => change.is_made_by(target),
         }
     }
 
     fn step(&mut self, rule: &Rule, mut pieces: Vec<Piece>, depth: usize) -> Result<(Step, Vec<Piece>)> {
-        let (all, lean) = (&self.space.all, self.space.lean());
+        let (all, lean) = (&self.space.all, self.space.lean);
         let mut doubt = |certainty: Certainty| {
             pieces.iter_mut().for_each(|piece| piece.certainty = certainty.and(&piece.certainty));
         };
@@ -216,8 +282,11 @@ impl Unfolder<'_> {
             (Target::Return, _) => Step::Decide(Outcome::Return),
             (Target::Unknown(reason), _) => {
                 // This counts even if what follows agrees with the side that is taken here.
-                self.doubts.insert(rule.source, reason.clone());
+                self.doubts.insist(rule.source, reason);
                 Step::Decide(lean.outcome())
+            }
+            (Target::Dnat { .. } | Target::Snat(_), View::Change(Change::FindDnat | Change::FindSnat, _)) => {
+                Step::Decide(Outcome::Accept)
             }
             (Target::Notrack, View::Change(_, next)) => {
                 let reason = "NOTRACK changes the state that later rules see, and inplay has no such state";
@@ -227,13 +296,16 @@ impl Unfolder<'_> {
                 } else {
                     Certainty::Assumed(reason.into())
                 });
-                Step::Call(Rc::new(assigned(next, Field::Untracked, &Values::one(1), all, lean)))
+                Step::Call(Rc::new(assigned(next, &[(Field::Untracked, Values::one(1))], all, lean)))
             }
             (Target::Dnat { to, port }, View::Change(_, next)) => {
-                return Ok((
-                    Step::Call(Rc::new(self.translated(next, to, port.as_ref()))),
-                    self.translatable(pieces),
-                ));
+                let list = self.translated(next, self.space.translation(to, port.as_ref()))?;
+                // The new destination may leave open which rules apply.
+                let pieces = self.translatable(pieces);
+                if self.space.asks && !pieces.is_empty() {
+                    self.doubts.may_matter(rule.source, DNAT);
+                }
+                return Ok((Step::Call(Rc::new(list)), pieces));
             }
             (_, View::Change(_, next)) => Step::Call(Rc::new(next.clone())),
             (Target::Drop, _) => Step::Decide(Outcome::Drop),
@@ -247,24 +319,19 @@ impl Unfolder<'_> {
         Ok((step, pieces))
     }
 
-    /// What `next` decides for a packet after DNAT.
-    fn translated(&self, next: &List, to: &Destination, port: Option<&Values>) -> List {
-        let (all, lean) = (&self.space.all, self.space.lean());
-        let (kind, addresses) = match to {
-            Destination::Unchanged => (nat::REWRITTEN, None),
-            Destination::OneOf(addresses) => (nat::REWRITTEN, Some(addresses.and(&all[Field::To]))),
-            Destination::ThisHost => {
-                (nat::REDIRECTED, Some(self.space.host.own.as_ref().unwrap_or(&all[Field::To]).clone()))
-            }
+    /// What `next` decides for a packet after DNAT. One that may or may not be for this host is judged both ways.
+    fn translated(&self, next: &List, mut settings: Vec<(Field, Values)>) -> Result<List> {
+        let (space, all, lean) = (self.space, &self.space.all, self.space.lean);
+        let is_open = |(field, values): &(Field, Values)| {
+            *field == Field::Local && values.contains(local::ELSEWHERE) && values.contains(local::OWN)
         };
-        let mut list = assigned(next, Field::Nat, &Values::one(kind), all, lean);
-        for (field, values) in [(Field::To, addresses.as_ref()), (Field::Dport, port)] {
-            if let Some(values) = values {
-                list =
-                    assigned(&list, field, if values.is_empty() { &all[field] } else { values }, all, lean);
-            }
+        if !settings.iter().any(is_open) {
+            return Ok(assigned(next, &settings, all, lean));
         }
-        list
+        settings.retain(|(field, _)| !matches!(field, Field::Local | Field::Out));
+        let [here, away] = [space.here(), space.away(space.ways_out())]
+            .map(|answers| assigned(next, &[&settings[..], &answers].concat(), all, lean));
+        space.budget.chain(here, |outcome| lean.opposes(outcome), &away)
     }
 
     /// Of the packets that a DNAT rule matches, those that it rewrites. A packet of a known flow is
@@ -273,7 +340,8 @@ impl Unfolder<'_> {
         let mut found = Vec::new();
         for piece in pieces {
             let Some(region) = piece.region.only(Field::Nat, &Values::one(nat::NONE)) else { continue };
-            let certainty = Certainty::Assumed(DNAT.into()).and(&piece.certainty);
+            let certainty = if self.space.asks { Certainty::Sure } else { Certainty::Assumed(DNAT.into()) };
+            let certainty = certainty.and(&piece.certainty);
             let first = self.space.opening(&region).into_iter();
             found.extend(first.map(|region| Piece { region, certainty: certainty.clone() }));
             let later = region.only(Field::State, &Values::one(state::ESTABLISHED));
@@ -284,7 +352,7 @@ impl Unfolder<'_> {
 
     /// Puts one piece of a rule before the rest of its chain.
     fn apply(&mut self, step: &Step, piece: &Piece, trace: &Trace, rest: &mut VecDeque<Entry>) -> Result<()> {
-        let (budget, lean) = (self.space.budget, self.space.lean());
+        let (budget, lean) = (self.space.budget, self.space.lean);
         let (region, is_maybe) = (&piece.region, piece.certainty.is_maybe());
         let source = trace.sources[0];
         let mut head = match step {
@@ -314,8 +382,9 @@ impl Unfolder<'_> {
             if !matters {
                 return Ok(());
             }
-            if let Some(reason) = piece.certainty.reason() {
-                self.doubts.entry(source).or_insert_with(|| reason.clone());
+            match &piece.certainty {
+                Certainty::Assumed(reason) => self.doubts.insist(source, reason),
+                certainty => certainty.reason().into_iter().for_each(|it| self.doubts.may_matter(source, it)),
             }
         }
         if is_maybe {
@@ -333,7 +402,7 @@ impl Unfolder<'_> {
 
     /// Packets of `region` may leave the chain here, so the rest of it cannot decide against them.
     fn may_return(&self, region: &Region, trace: &Trace, rest: &mut VecDeque<Entry>) -> Result<()> {
-        let lean = self.space.lean();
+        let lean = self.space.lean;
         self.space.budget.spend(rest.len() * 4)?;
         for entry in std::mem::take(rest) {
             if let Some(common) = entry.region.and(region).filter(|_| lean.opposes(entry.outcome)) {
@@ -359,7 +428,7 @@ impl Unfolder<'_> {
                 .filter(|entry| is_inside(entry))
                 .take(copies.len())
                 .for_each(|entry| entry.trace = entry.trace.logged(&[source]));
-        } else if copies.len() <= MOST_COPIES && copies.iter().all(|entry| entry.trace.limit.is_none()) {
+        } else if copies.len() <= MOST_COPIES && copies.iter().all(|entry| entry.trace.ask.is_none()) {
             for entry in copies.into_iter().rev() {
                 let trace = if entry.trace.by_policy { Trace::of(source) } else { entry.trace };
                 rest.push_front(Entry { trace: trace.logged(&[source]), ..entry });

@@ -4,7 +4,7 @@
 use std::net::IpAddr;
 
 use super::values::{Span, Values};
-use crate::policy::{Family, Limit, names};
+use crate::language::{Family, Per, Rate, Seconds, Unit, names};
 
 /// Decimal, or hexadecimal after `0x`. A leading zero is refused: iptables reads some of them as octal.
 pub fn number(word: &str, max: u128) -> Option<u128> {
@@ -44,6 +44,13 @@ pub fn dscp(word: &str) -> Option<u128> {
 
 pub fn tcp_flag(word: &str) -> Option<u128> {
     if word.eq_ignore_ascii_case("ecn") { Some(0x40) } else { named(names::TCP_FLAGS, word, 0xff) }
+}
+
+/// A value of the field `Cast`.
+pub fn cast(word: &str) -> Option<u128> {
+    const KINDS: names::Table<u8> =
+        &[("unicast", 0), ("host", 0), ("broadcast", 1), ("bcast", 1), ("multicast", 2), ("mcast", 2)];
+    names::find(KINDS, word).map(Into::into)
 }
 
 pub fn mac(word: &str) -> Option<u128> {
@@ -94,11 +101,18 @@ pub fn values_where(max: u128, holds: impl Fn(u128) -> bool) -> Values {
     Values::of((0..=max).filter(|value| holds(*value)))
 }
 
-/// A limit of `count` packets in `seconds`, if that is a whole number each second.
-pub fn limit(count: u128, seconds: u128, burst: u128, per_source: bool) -> Option<Limit> {
-    let fits = |value: u128| u32::try_from(value).ok().filter(|value| (1..=1_000_000_000).contains(value));
-    count.is_multiple_of(seconds).then_some(())?;
-    Some(Limit { per_second: fits(count / seconds)?, burst: fits(burst)?, per_source })
+/// `count` packets in `seconds`; by the second, if that is a whole number.
+pub fn rate(count: u128, seconds: u128, burst: u128, per: Per) -> Option<Rate> {
+    let fits = |value: u128| u64::try_from(value).ok().filter(|value| (1..=1_000_000_000).contains(value));
+    let period = u32::try_from(seconds).ok().filter(|seconds| (1..=Seconds::MAX.0).contains(seconds))?;
+    let (count, period) = if count.is_multiple_of(seconds) { (count / seconds, 1) } else { (count, period) };
+    Some(Rate {
+        amount: fits(count)?,
+        unit: Unit::Packets,
+        period: Seconds(period),
+        burst: fits(burst)?,
+        per,
+    })
 }
 
 /// The seconds in a unit of time, which may be abbreviated.

@@ -85,6 +85,39 @@ fn is_any(word: &str, choices: &[&str]) -> bool {
     choices.iter().any(|choice| choice.eq_ignore_ascii_case(word))
 }
 
+/// Refuses what `ip route` never prints after a prefix. It may be a typing error, or a second route.
+pub fn check_options<'a>(words: &[&'a str]) -> Result<(), Fault<'a>> {
+    const WITH_VALUE: &str = "via dev proto metric scope table from src pref tos dsfield nhid weight mtu advmss rtt \
+        rttvar reordering window cwnd initcwnd initrwnd ssthresh realm realms rto_min hoplimit features quickack \
+        congctl expires error fastopen_no_cookie ttl-propagate uid mark iif";
+    const ALONE: &str = "onlink pervasive linkdown dead offload trap rt_offload rt_trap rt_offload_failed notify cache unresolved \\";
+    let is_among = |word: &str, list: &str| list.split(' ').any(|own| own.eq_ignore_ascii_case(word));
+    for part in words.split(|word| is_any(word, &["nexthop"])) {
+        let mut seen: Vec<&str> = Vec::new();
+        // An encapsulation has words of its own.
+        let mut words = part.iter().copied().take_while(|word| !is_any(word, &["encap"]));
+        while let Some(word) = words.next() {
+            if is_among(word, ALONE) {
+                continue;
+            }
+            if !is_among(word, WITH_VALUE) {
+                let help = "each route has a line of its own, as `ip route` prints it";
+                return Err((word, Error::about(word, "is not a part of a route").with_help(help)));
+            }
+            if is_any(word, &seen) {
+                return Err((word, Error::about(word, "comes twice in one route")));
+            }
+            seen.push(word);
+            let value = words.find(|value| !is_any(value, &["lock", "inet", "inet6"]));
+            let value = value.ok_or_else(|| (word, Error::about(word, "has no value")))?;
+            if is_any(word, &["via", "src"]) && value.parse::<IpAddr>().is_err() {
+                return Err((value, Error::about(value, "is not an IP address")));
+            }
+        }
+    }
+    Ok(())
+}
+
 impl Line {
     /// `is_indented` is whether the line starts further in than the last route did.
     pub fn parse(line: &str, is_indented: bool) -> Result<Self, Fault<'_>> {
@@ -207,6 +240,7 @@ impl Route {
 
     /// Keywords and values. `direct` stands for the gateway of a next hop that has only a device.
     fn read_ip_route<'a>(&mut self, words: &[&'a str], direct: &str) -> Result<(), Fault<'a>> {
+        check_options(words)?;
         // `ip -oneline` has all next hops on the route's line.
         for part in words.split(|word| is_any(word, &["nexthop"])) {
             let (mut gateway, mut device, mut weight, mut is_dead) = (None, None, "1", false);

@@ -5,6 +5,7 @@
 
 mod line;
 
+pub(super) use self::line::check_options;
 use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 use std::sync::Arc;

@@ -1,27 +1,30 @@
-//! `inplay import --from iptables` and `--from nft`.
+//! `inplay import --from iptables`, `--from nft` and `--from host`.
 
+mod host;
 mod scratch;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use inplay_config::import::netfilter::{self, Error, Import, Input, Listing, Local, Mode, Options, Report};
+use inplay_config::import::netfilter::{
+    self, Conversion, Error, Input, Listing, Local, Mode, Options, Report, Rules,
+};
 use miette::miette;
 use serde_json::json;
 
 use crate::cli::outcome::{Failure, Outcome, print, print_json};
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "For iptables and nft")]
+#[command(next_help_heading = "For iptables, nft and host")]
 #[group(id = "netfilter")]
 pub(super) struct Args {
     /// Judge every packet by this chain
     #[arg(long, ignore_case = true)]
     chain: Option<Chain>,
-    /// This host's addresses, as `ip address` shows them: INPUT judges packets to them, FORWARD the rest
+    /// Name this host's addresses, as `ip address` shows them, in place of `to local`
     #[arg(long, value_name = "ADDRS", value_delimiter = ',')]
     local: Vec<Local>,
-    /// The output of `ip route; ip -6 route`, which turns outgoing interfaces into destinations
+    /// The output of `ip route; ip -6 route`, to name destinations in place of `out`
     #[arg(long, value_name = "FILE")]
     routes: Vec<PathBuf>,
     /// Import what has no exact equivalent, erring on one side
@@ -77,7 +80,7 @@ fn read(files: &[PathBuf]) -> Result<Vec<Input>, Failure> {
 
 pub(super) fn iptables(files: &[PathBuf], args: &Args, json: bool) -> Outcome {
     let options = args.options()?;
-    finish(netfilter::from_iptables(&read(files)?, &options), json)
+    finish(netfilter::convert(&Rules::new(vec![read(files)?], Vec::new()), &options, None), json)
 }
 
 pub(super) fn nft(files: &[PathBuf], args: &Args, json: bool) -> Outcome {
@@ -88,24 +91,34 @@ pub(super) fn nft(files: &[PathBuf], args: &Args, json: bool) -> Outcome {
     if !written.is_empty() {
         listings.push(scratch::list(written)?);
     }
-    finish(netfilter::from_nft(&listings, &options), json)
+    finish(netfilter::convert(&Rules::new(Vec::new(), listings), &options, None), json)
 }
 
-fn finish(result: Result<Import, Error>, json: bool) -> Outcome {
-    let tell = |report: &Report, import: Option<&Import>| {
+pub(super) fn host(args: &Args, json: bool) -> Outcome {
+    let options = args.options()?;
+    finish(netfilter::convert(&host::rules()?, &options, Some(&host::Kernel::open()?)), json)
+}
+
+fn finish(result: Result<Conversion, Error>, json: bool) -> Outcome {
+    let tell = |report: &Report, import: Option<&Conversion>| {
+        let shut: Vec<String> =
+            import.iter().flat_map(|import| &import.shut).map(ToString::to_string).collect();
+        let warnings = report.notes.iter().filter(|note| note.is_warning()).map(|note| &note.text);
         if json {
             return print_json(&json!({
-                "policy": import.map(Import::to_string),
+                "policy": import.map(Conversion::to_string),
                 "rules": import.map(|import| import.policy.rules.len()),
                 "mode": report.mode,
                 "exact": report.inexact.is_empty(),
                 "inexact": report.inexact,
                 "notes": report.notes,
-                "warnings": report.notes.iter().filter(|note| note.is_warning()).map(|note| &note.text).collect::<Vec<_>>(),
+                "warnings": shut.iter().chain(warnings).collect::<Vec<_>>(),
+                "shut": shut,
             }));
         }
         // With stderr closed the exit code still tells whether the import was refused.
-        let _ = io::stderr().write_all(report.to_string().as_bytes());
+        let first: String = shut.iter().map(|shut| format!("warning: {shut}\n")).collect();
+        let _ = io::stderr().write_all(format!("{first}{report}").as_bytes());
         import.map_or(Ok(()), |import| print(|out| write!(out, "{import}")))
     };
     match result {

@@ -52,6 +52,7 @@ use inplay_config::language::Interface;
 use inplay_config::settings::Settings;
 use last::{Company, LastPlaces};
 pub(crate) use names::unfiltered_names;
+pub(crate) use netfilter::count_nft_tables;
 use order::Order;
 pub(crate) use plan::Needs;
 use preparation::Preparation;

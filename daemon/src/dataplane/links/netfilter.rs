@@ -4,6 +4,7 @@ use std::{fs, io};
 
 use super::netlink::{self, Attributes, NETFILTER_HEADER};
 
+const GET_TABLES: u16 = 10 << 8 | 1;
 const GET_CHAINS: u16 = 10 << 8 | 4;
 const GET_FLOWTABLES: u16 = 10 << 8 | 23;
 const CHAIN_USE: u16 = 6;
@@ -37,6 +38,10 @@ pub(super) fn translated() -> io::Result<Families> {
         }
     }
     Ok(families)
+}
+
+pub(crate) fn count_nft_tables() -> io::Result<usize> {
+    Ok(list(GET_TABLES)?.len())
 }
 
 /// Whether one of br_netfilter's sysctls is on. `None` while the module is not loaded.

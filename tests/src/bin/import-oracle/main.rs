@@ -72,11 +72,14 @@ fn main() -> anyhow::Result<ExitCode> {
             files.push(path.clone());
         }
     }
+    files.retain(|file| {
+        file.extension().is_some_and(|ending| ["v4", "v6", "nft"].iter().any(|it| ending == *it))
+    });
     files.sort();
     println!(
         "Each view: exact or approximate, packets the kernel drops, and the share that permissive drops too."
     );
-    println!("{:28}{:22}{:22}--local --routes", "", "--chain INPUT", "--chain FORWARD");
+    println!("{:28}{:22}{:22}{:22}--local --routes", "", "--chain INPUT", "--chain FORWARD", "no options");
     let (mut all, mut refused) = (Vec::new(), 0);
     for file in &files {
         print!("{:28}", file.file_name().unwrap_or_default().to_string_lossy());
@@ -103,7 +106,7 @@ fn main() -> anyhow::Result<ExitCode> {
         }
         all.extend(results);
     }
-    for view in [View::Input, View::Forward, View::Router] {
+    for view in [View::Input, View::Forward, View::Bare, View::Router] {
         summarise(view, &all, refused);
     }
     let holds = refused == 0 && all.iter().all(|result| result.broken_promises.is_empty());

@@ -19,8 +19,9 @@ struct Ipset {
     family: Family,
     /// Each address stands for its whole prefix of this length.
     netmask: Option<u128>,
-    /// Whether entries time out or rules add them.
+    /// Whether rules add entries.
     changes: bool,
+    times_out: bool,
     /// With whether each is `nomatch`.
     entries: Vec<(String, bool)>,
     /// For a set of addresses alone, worked out once.
@@ -45,7 +46,8 @@ impl Ipsets {
                 },
                 family: if is_v6 { Family::V6 } else { Family::V4 },
                 netmask: netmask.transpose()?,
-                changes: has("timeout").is_some(),
+                changes: false,
+                times_out: has("timeout").is_some(),
                 entries: Vec::new(),
                 addresses: Default::default(),
             };
@@ -68,7 +70,9 @@ impl Ipsets {
     }
 
     pub fn address_sets(&self) -> Vec<(String, Values)> {
-        let named = self.0.iter().filter_map(|(name, set)| Some((name.clone(), set.addresses()?)));
+        let named = self.0.iter().filter_map(|(name, set)| {
+            Some((if set.times_out { format!("{name}-listed") } else { name.clone() }, set.addresses()?))
+        });
         let mut named: Vec<_> = named.collect();
         named.sort_by(|a, b| a.0.cmp(&b.0));
         named
@@ -80,14 +84,20 @@ impl Ipsets {
             None => {
                 Test::unknown(format!("the ipset {name} is not in the input; add the output of `ipset save`"))
             }
-            Some(set) if set.changes => {
+            Some(set) if set.times_out && !set.changes && set.addresses().is_some() => {
+                match set.test(directions, family) {
+                    Some(Test::Is(field, members)) => Test::Live { field, name: name.into(), members },
+                    other => other.unwrap_or_else(|| Test::unknown("the directions are neither src nor dst")),
+                }
+            }
+            Some(set) if set.changes || set.times_out => {
                 Test::unknown(format!("the ipset {name} changes as packets pass, or with time"))
             }
             Some(set) => set.test(directions, family).unwrap_or_else(|| {
                 Test::unknown(format!("the type or an entry of the ipset {name} has no equivalent"))
             }),
         };
-        match self.0.get(name).filter(|set| set.kind == "list:set" && !set.changes) {
+        match self.0.get(name).filter(|set| set.kind == "list:set" && !set.changes && !set.times_out) {
             Some(list) => Test::Any(list.entries.iter().map(|(name, _)| vec![member(name)]).collect()),
             None => member(name),
         }

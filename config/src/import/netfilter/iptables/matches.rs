@@ -1,11 +1,11 @@
 //! The match modules of iptables.
 
 use super::super::region::{Field, NO_MAC, proto};
-use super::super::ruleset::{AddressType, Test, conntrack};
+use super::super::ruleset::{AddressType, Limit, Mark, Test, conntrack};
 use super::super::values::{Span, Values};
 use super::super::words;
 use super::rule::{Argument, Context};
-use crate::policy::{Family, names};
+use crate::language::{Family, Per, Rate, names};
 
 const PORTS: &str = "--sport --source-port --dport --destination-port";
 
@@ -29,13 +29,17 @@ const OPTIONS: names::Table<&[&str]> = &[
     ("addrtype", &["--src-type --dst-type"]),
     ("set", &["--match-set --set"]),
     ("comment", &["--comment"]),
+    ("mark", &["--mark"]),
+    ("pkttype", &["--pkt-type"]),
+    ("rpfilter", &["--loose --validmark --accept-local --invert"]),
+    ("rt", &["--rt-type --rt-segsleft --rt-len --rt-0-res --rt-0-addrs --rt-0-not-strict"]),
     ("limit", &["--limit --limit-burst"]),
     (
         "hashlimit",
         &[
             "--hashlimit --hashlimit-upto --hashlimit-above --hashlimit-burst --hashlimit-mode --hashlimit-name",
             "--hashlimit-htable-size --hashlimit-htable-max --hashlimit-htable-expire",
-            "--hashlimit-htable-gcinterval",
+            "--hashlimit-htable-gcinterval --hashlimit-srcmask --hashlimit-dstmask",
         ],
     ),
     (
@@ -51,6 +55,17 @@ pub fn takes(module: &str, option: &str) -> bool {
         .is_some_and(|lists| lists.iter().any(|list| list.split(' ').any(|own| own == option)))
 }
 
+pub fn is_known(option: &str) -> bool {
+    OPTIONS.iter().any(|(module, _)| takes(module, option))
+}
+
+/// `value[/mask]`.
+pub fn mark(text: &str) -> Option<Mark> {
+    let (value, mask) = text.split_once('/').unwrap_or((text, "0xffffffff"));
+    let number = |text| words::number(text, u32::MAX.into()).map(|number| number as u32);
+    Some(Mark { value: number(value)?, mask: number(mask)? })
+}
+
 /// Whether the module is unknown anyway, so that its options need no mention of their own.
 pub fn swallows(module: &str) -> bool {
     names::find(OPTIONS, module).is_none()
@@ -61,7 +76,7 @@ pub fn tests(module: &str, options: &[&Argument], context: &Context) -> Vec<Test
     match module {
         _ if swallows(module) => {
             let why = match module {
-                "mark" | "connmark" => "marks are set inside the host, and are not on the wire",
+                "connmark" => "marks are set inside the host, and are not on the wire",
                 "connlimit" | "connbytes" | "quota" | "statistic" => {
                     "it depends on the packets that came before"
                 }
@@ -70,10 +85,42 @@ pub fn tests(module: &str, options: &[&Argument], context: &Context) -> Vec<Test
             };
             vec![Test::unknown(format!("`-m {module}`: {why}"))]
         }
-        "recent" if find("--set").is_some_and(|set| !set.negated) => Vec::new(),
-        "recent" => vec![Test::unknown("`-m recent`: it depends on the packets that came before")],
+        "recent" => {
+            let name = find("--name").and_then(|name| name.value()).unwrap_or("DEFAULT");
+            let noting = Test::Recent { name: name.into(), rate: None };
+            let is_set = find("--set").is_some_and(|set| !set.negated);
+            match recent(options, context.family).filter(|_| !context.shared_buckets.contains(name)) {
+                Some(rate) => vec![Test::Recent { name: name.into(), rate }],
+                // A second use that no pair accounts for.
+                None if is_set => vec![noting.clone(), noting],
+                None => {
+                    vec![noting, Test::unknown("`-m recent`: it depends on the packets that came before")]
+                }
+            }
+        }
+        "rpfilter" => {
+            let passing = Values::span(0, find("--loose").is_some().into());
+            vec![Test::Is(Field::Reverse, passing).negated_if(find("--invert").is_some())]
+        }
+        "rt" => {
+            let is_plain = |option: &&Argument| !option.negated && option.value() == Some("0");
+            let mut tests = Vec::new();
+            if find("--rt-type").is_some_and(is_plain) {
+                tests.push(Test::Is(Field::Extension, Values::one(2)));
+            }
+            const WHY: &str = "`-m rt`: only `--rt-type 0` carries over";
+            // Linux discards a source route that has segments left.
+            if !tests.is_empty() && find("--rt-segsleft").is_some_and(is_plain) {
+                tests.push(Test::OnDelivery(WHY.into()));
+            }
+            if tests.len() != options.len() || tests.is_empty() {
+                tests.push(Test::unknown(WHY));
+            }
+            tests
+        }
         "limit" | "hashlimit" => {
-            let reason = "only a limit of up to so many packets, for all or for each source, carries over";
+            let reason =
+                "only a limit of packets, for all or for each source, in a bucket of its own, carries over";
             vec![limit(module, options, context).unwrap_or_else(|| Test::unknown(reason))]
         }
         _ => {
@@ -140,6 +187,8 @@ fn test(option: &Argument, context: &Context) -> Option<Test> {
             let (low, high) = span(option.value()?, 0xffff, |text| words::number(text, 0xffff))?;
             Test::Is(Field::Length, Values::span(low, high))
         }
+        "--mark" => Test::Mark(mark(option.value()?)?),
+        "--pkt-type" => Test::Is(Field::Cast, Values::one(words::cast(option.value()?)?)),
         "--state" | "--ctstate" => states(option.value()?)?,
         "--ctproto" => {
             let number = words::protocol(option.value()?).filter(|number| *number != 0)?;
@@ -216,24 +265,49 @@ fn address_types(list: &str, field: Field, family: Family) -> Option<Test> {
     Some(Test::Any(list.split(',').map(kind).collect::<Option<_>>()?))
 }
 
+/// `Some(None)` notes the source. With a rate, it tests whether the source was noted more often.
+fn recent(options: &[&Argument], family: Family) -> Option<Option<Rate>> {
+    let (mut seconds, mut hits, mut checks) = (None, None, None);
+    for option in options {
+        let number = || words::number(option.value()?, u32::MAX.into());
+        match option.name {
+            _ if option.negated => return None,
+            "--set" => checks = Some(false),
+            "--update" | "--rcheck" => checks = Some(true),
+            "--seconds" => seconds = number(),
+            "--hitcount" => hits = number(),
+            "--mask" if words::address(option.value()?) == Some((family, Field::From.max(family))) => {}
+            "--name" | "--rsource" | "--reap" => {}
+            _ => return None,
+        }
+    }
+    if !checks? {
+        return Some(None);
+    }
+    // The packet at hand has been noted, and is one of the hits.
+    let allowed = hits?.checked_sub(1)?;
+    words::rate(allowed, seconds?, allowed, Per::Address).map(Some)
+}
+
 fn limit(module: &str, options: &[&Argument], context: &Context) -> Option<Test> {
-    let (mut rate, mut burst, mut per_source) = ("3/hour", 5, false);
+    let (mut rate, mut burst, mut is_excess) = ("3/hour", 5, false);
+    let (mut by_source, mut per) = (false, Per::Address);
     for option in options {
         let value = option.value().filter(|_| !option.negated)?;
-        match option.name {
-            "--limit" | "--hashlimit" | "--hashlimit-upto" => rate = value,
-            "--limit-burst" | "--hashlimit-burst" => burst = words::number(value, u32::MAX.into())?,
-            "--hashlimit-mode" if value.eq_ignore_ascii_case("srcip") => per_source = true,
-            "--hashlimit-name" if !context.shared_buckets.contains(value) => {}
-            name if module == "hashlimit" && name.starts_with("--hashlimit-htable") => {}
+        match (option.name, value, context.family) {
+            ("--limit" | "--hashlimit" | "--hashlimit-upto", ..) => rate = value,
+            ("--hashlimit-above", ..) => (rate, is_excess) = (value, true),
+            ("--limit-burst" | "--hashlimit-burst", ..) => burst = words::number(value, u32::MAX.into())?,
+            ("--hashlimit-mode", ..) if value.eq_ignore_ascii_case("srcip") => by_source = true,
+            ("--hashlimit-srcmask", "32", Family::V4) | ("--hashlimit-srcmask", "128", Family::V6) => {}
+            ("--hashlimit-srcmask", "64", Family::V6) => per = Per::Source,
+            ("--hashlimit-name", ..) if !context.shared_buckets.contains(value) => {}
+            (name, ..) if module == "hashlimit" && name.starts_with("--hashlimit-htable") => {}
             _ => return None,
         }
     }
     let (count, unit) = rate.split_once('/').unwrap_or((rate, "second"));
-    Some(Test::Limit(words::limit(
-        words::number(count, u32::MAX.into())?,
-        words::seconds(unit)?,
-        burst,
-        per_source,
-    )))
+    let per = if by_source { per } else { Per::Rule };
+    let rate = words::rate(words::number(count, u32::MAX.into())?, words::seconds(unit)?, burst, per)?;
+    Some(Test::Limit(Limit { rate, is_excess, bucket: None }))
 }

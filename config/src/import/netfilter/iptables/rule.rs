@@ -3,19 +3,19 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::super::region::{Field, fragment, proto};
-use super::super::ruleset::{ChainId, Destination, Target, Test};
+use super::super::ruleset::{ChainId, Destination, Mark, Target, Test};
 use super::super::values::Values;
 use super::super::{interfaces, words};
 use super::ipset::Ipsets;
-use super::matches;
 use super::tokens::Token;
+use super::{matches, refusals};
 use crate::policy::Family;
 
 pub struct Context<'a> {
     pub family: Family,
     pub chains: &'a FxHashMap<String, ChainId>,
     pub ipsets: &'a Ipsets,
-    /// The names that more than one `hashlimit` uses.
+    /// The names that more than one `hashlimit` uses, or the `recent` of more than one table.
     pub shared_buckets: &'a FxHashSet<&'a str>,
 }
 
@@ -23,6 +23,8 @@ pub struct Parsed {
     pub tests: Vec<Test>,
     pub target: Target,
     pub comment: Option<String>,
+    /// Whether it has `-o`.
+    pub names_way_out: bool,
 }
 
 /// An option with its values.
@@ -85,8 +87,14 @@ fn arguments(tokens: &[Token]) -> Result<Vec<Argument<'_>>, &'static str> {
     Ok(arguments)
 }
 
-pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, &'static str> {
+pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, String> {
     let arguments = arguments(tokens)?;
+    if let Some(cause) = arguments.iter().find_map(refusals::malformed) {
+        return Err(cause);
+    }
+    // An option that is not understood may be an abbreviation of `--jump`.
+    let mut may_have_target = false;
+    let mut knows_protocol = true;
     let mut tests = Vec::new();
     let mut modules: Vec<(String, Vec<&Argument>)> = Vec::new();
     let mut target: Option<(&Argument, Vec<&Argument>)> = None;
@@ -110,6 +118,7 @@ pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, &'static str
                 let number = argument.value().and_then(|name| {
                     if name.eq_ignore_ascii_case("all") { Some(0) } else { words::protocol(name) }
                 });
+                knows_protocol = number.is_some();
                 protocol = number.filter(|_| !argument.negated);
                 // ip6tables looks past an authentication header, and inplay takes it for the protocol.
                 let number = number.filter(|number| context.family == Family::V4 || *number != 51);
@@ -121,7 +130,7 @@ pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, &'static str
             }
             "-j" | "--jump" | "-g" | "--goto" => {
                 if argument.negated || target.replace((argument, Vec::new())).is_some() {
-                    return Err("a rule has one target, which cannot be negated");
+                    return Err("a rule has one target, which cannot be negated".into());
                 }
             }
             "-c" | "--set-counters" => {}
@@ -142,16 +151,29 @@ pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, &'static str
                     options.push(argument);
                 } else if matches::takes(implied, name) {
                     modules.push((implied.to_owned(), vec![argument]));
+                } else if ["tcp", "icmp", "icmp6"].iter().any(|module| matches::takes(module, name))
+                    && knows_protocol
+                    && protocol.is_none_or(|number| ![33, 136].contains(&number))
+                    && !modules.iter().any(|(module, _)| matches::swallows(module))
+                {
+                    return Err(format!("`{name}` needs `-p` with its protocol before it"));
                 } else if let Some((_, options)) = &mut target {
                     options.push(argument);
-                } else if !modules.last().is_some_and(|(module, _)| matches::swallows(module)) {
-                    tests.push(argument.unreadable());
+                } else {
+                    may_have_target |= "--jump".starts_with(name) || "--goto".starts_with(name);
+                    if !modules.last().is_some_and(|(module, _)| matches::swallows(module)) {
+                        may_have_target = true;
+                        tests.push(argument.unreadable());
+                    }
                 }
             }
         }
     }
     let mut comment = None;
     for (module, options) in &modules {
+        if let Some(cause) = refusals::without_protocol(module, protocol).filter(|_| knows_protocol) {
+            return Err(cause);
+        }
         if module == "comment" {
             comment = options.first().map(|option| option.values.join(" "));
         } else {
@@ -159,7 +181,19 @@ pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, &'static str
         }
     }
     let target = match target {
-        None => Target::Nothing,
+        None if may_have_target => {
+            Target::Unknown("this rule has no target, unless an unknown option is one".into())
+        }
+        None => {
+            match arguments.last().and_then(|last| last.values.last().filter(|_| last.name != "--comment")) {
+                Some(&word @ ("ACCEPT" | "DROP" | "REJECT"))
+                    if !arguments.iter().any(|it| it.name == "--name") =>
+                {
+                    return Err(format!("`{word}` belongs to no option; a target needs `-j`"));
+                }
+                _ => Target::Nothing,
+            }
+        }
         Some((jump, options)) => {
             let target = self::target(jump, &options, context)?;
             let is_foreign =
@@ -179,7 +213,8 @@ pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, &'static str
             target
         }
     };
-    Ok(Parsed { tests, target, comment })
+    let names_way_out = arguments.iter().any(|argument| matches!(argument.name, "-o" | "--out-interface"));
+    Ok(Parsed { tests, target, comment, names_way_out })
 }
 
 fn addresses(argument: &Argument, field: Field, family: Family) -> Result<Option<Test>, &'static str> {
@@ -220,8 +255,19 @@ fn target(jump: &Argument, options: &[&Argument], context: &Context) -> Result<T
         "TTL" | "HL" => Target::Write(Field::Ttl),
         "DSCP" | "TOS" => Target::Write(Field::Dscp),
         "ECN" => Target::Write(Field::Flags),
-        "MARK" | "CONNMARK" | "SECMARK" | "CONNSECMARK" | "CLASSIFY" | "CHECKSUM" | "TCPMSS"
-        | "TCPOPTSTRIP" | "TRACE" | "AUDIT" | "SET" | "TEE" => Target::Effect,
+        "MARK" => Target::Mark(match options {
+            [option] if option.name == "--set-mark" => option
+                .value()
+                .and_then(matches::mark)
+                .map(|mark| Mark { mask: mark.mask | mark.value, ..mark }),
+            [option] if option.name == "--set-xmark" => {
+                option.value().and_then(matches::mark).filter(|mark| mark.value & !mark.mask == 0)
+            }
+            _ => None,
+        }),
+        "CONNMARK" if has("--restore") => Target::Mark(None),
+        "CONNMARK" | "SECMARK" | "CONNSECMARK" | "CLASSIFY" | "CHECKSUM" | "TCPMSS" | "TCPOPTSTRIP"
+        | "TRACE" | "AUDIT" | "SET" | "TEE" => Target::Effect,
         "MASQUERADE" => Target::Snat(None),
         "SNAT" => match to.and_then(|to| translation(to, context.family)) {
             Some((Some(addresses), _)) => Target::Snat(Some(addresses)),

@@ -13,6 +13,18 @@ impl Token {
         !self.quoted && self.text == word
     }
 
+    /// What is wrong with a word that a web page or a word processor has changed.
+    pub fn typographic(&self) -> Option<&'static str> {
+        let quotes = self.text.matches(['“', '”', '„', '‘', '’']).count();
+        match self.text.chars().next().filter(|_| !self.quoted)? {
+            '‐'..='―' | '−' => Some("a long dash stands where an option has `-` or `--`"),
+            '“' | '”' | '„' | '‘' | '’' if quotes == 1 => {
+                Some("a curly quotation mark stands in place of `\"`")
+            }
+            _ => None,
+        }
+    }
+
     pub fn option(&self) -> Option<&str> {
         (!self.quoted && self.text.len() > 1 && self.text.starts_with('-')).then_some(&self.text)
     }

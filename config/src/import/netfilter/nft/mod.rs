@@ -1,5 +1,6 @@
 //! Reads what `nft -j list ruleset` prints.
 
+mod host;
 mod outline;
 mod statement;
 mod test;
@@ -10,6 +11,7 @@ use serde_json::Value as Json;
 use self::outline::{Outline, TableKey};
 use super::report::{Place, Topic};
 use super::ruleset::{Base, ChainId, Hook, Rule, Ruleset, Target, Test};
+use super::values::Values;
 use super::{Input, interfaces};
 use crate::Error;
 use crate::policy::Family;
@@ -38,6 +40,10 @@ struct Table<'a> {
     sets: FxHashMap<&'a str, &'a [Json]>,
     /// The sets whose elements time out, or are added by rules.
     changing: FxHashSet<&'a str>,
+    /// How many statements add to each set.
+    adders: FxHashMap<&'a str, usize>,
+    /// The sets of addresses that change only by time and by other programs, with what they have now.
+    timed: FxHashMap<&'a str, Values>,
     /// What must hold for the table to be in force.
     guard: Vec<Test>,
 }
@@ -50,9 +56,19 @@ struct Reader<'a> {
     tables: FxHashMap<TableKey, Table<'a>>,
 }
 
-pub fn read(listings: &[Listing]) -> Result<Ruleset, Error> {
-    let mut ruleset = Ruleset::default();
+pub fn read(listings: &[Listing], ruleset: &mut Ruleset) -> Result<(), Error> {
     for listing in listings {
+        for file in &listing.files {
+            let is_warning =
+                |line: &&str| line.starts_with('#') && line.contains("is managed by iptables-nft");
+            if let Some(line) = file.text.lines().find(is_warning) {
+                return Err(Error::new(
+                    "nft prints the rules of iptables-nft only roughly, and some as their opposite",
+                )
+                .with_help("use `--from host`, or `--from iptables` with the output of `iptables-save`")
+                .at(&file.path, &file.text, line));
+            }
+        }
         let refuse =
             |message: String| Error::new(crate::text::printable(&message)).in_file(&listing.json.path);
         let json: Json = serde_json::from_str(&listing.json.text)
@@ -63,7 +79,7 @@ pub fn read(listings: &[Listing]) -> Result<Ruleset, Error> {
         let (mut written, mut listed) = (Outline::default(), Outline::default());
         listing.files.iter().for_each(|file| written.read(file));
         listing.text.iter().for_each(|text| listed.read(&Input::new("", text.as_str())));
-        Reader { listing, ruleset: &mut ruleset, written, listed, tables: FxHashMap::default() }
+        Reader { listing, ruleset, written, listed, tables: FxHashMap::default() }
             .read(items)
             .map_err(refuse)?;
     }
@@ -72,7 +88,7 @@ pub fn read(listings: &[Listing]) -> Result<Ruleset, Error> {
             .with_help("give the output of `nft -j list ruleset`, run as root");
         return Err(listings.iter().take(1).fold(error, |error, listing| error.in_file(&listing.json.path)));
     }
-    Ok(ruleset)
+    Ok(())
 }
 
 /// The name and the value of an object that has one member, as most of nft's do.
@@ -121,7 +137,12 @@ impl<'a> Reader<'a> {
             for (_, body) in list(&rule["expr"]).iter().filter_map(tagged) {
                 let updated =
                     body["set"].as_str().or(body["map"].as_str()).and_then(|name| name.strip_prefix('@'));
-                self.tables.entry(table.clone()).or_default().changing.extend(updated);
+                if let Some(name) = updated {
+                    let table = self.tables.entry(table.clone()).or_default();
+                    table.changing.insert(name);
+                    table.timed.remove(name);
+                    *table.adders.entry(name).or_default() += 1;
+                }
             }
             *counts.entry((table, text(rule, "chain")?.to_owned())).or_default() += 1;
         }
@@ -166,8 +187,12 @@ impl<'a> Reader<'a> {
         let table = self.tables.entry(key).or_default();
         table.sets.insert(name, elements);
         table.changing.extend(changes.then_some(name));
-        if let Some(values) = test::addresses(&set["type"], elements) {
-            self.ruleset.sets.push((name.to_owned(), values));
+        if let Some(values) = test::addresses(&set["type"], elements).filter(|_| set.get("map").is_none()) {
+            let only_counts = list(&set["stmt"]).iter().all(|statement| statement.get("counter").is_some());
+            table.timed.extend((changes && only_counts).then(|| (name, values.clone())));
+            self.ruleset
+                .sets
+                .push((if changes { format!("{name}-listed") } else { name.to_owned() }, values));
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use super::super::ruleset::{AddressType, Test, conntrack};
 use super::super::values::{Span, Values};
 use super::super::{interfaces, words};
 use super::{Table, list, tagged};
-use crate::policy::{Family, Interface};
+use crate::language::{Family, Interface, Per};
 
 /// What stands on the left of a comparison.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +27,14 @@ enum Key {
     FragmentOffset,
     Mac,
     Family,
-    In,
-    Out,
+    /// By name, or by an index that nft has printed as a name if it could.
+    In {
+        by_index: bool,
+    },
+    Out {
+        by_index: bool,
+    },
+    Cast,
     State,
     Status,
     AddressType(Field),
@@ -47,9 +53,11 @@ pub struct Scope<'a> {
     pub table: &'a Table<'a>,
     /// The table's family, as nft names it.
     pub family: &'a str,
+    /// The family of the packets that get this far, if there is only one.
+    pub packets: Option<Family>,
 }
 
-fn word(json: &Json) -> Option<String> {
+pub(super) fn word(json: &Json) -> Option<String> {
     json.as_str().map(str::to_owned).or_else(|| json.as_u64().map(|number| number.to_string()))
 }
 
@@ -134,6 +142,7 @@ impl Key {
             Self::Flags => words::tcp_flag(&word),
             Self::Dscp(_) => words::dscp(&word),
             Self::Mac => words::mac(&word),
+            Self::Cast => words::cast(&word),
             Self::State => conntrack::named(&word).map(Into::into).or_else(|| words::number(&word, 0xff)),
             Self::Family => match word.as_str() {
                 "ip" | "ipv4" | "2" | "2048" => Some(4),
@@ -155,7 +164,7 @@ impl Key {
                 );
                 Some((value & !free, value | free))
             }
-            (Some(("range", _)), Self::Family) => None,
+            (Some(("range", _)), Self::Family | Self::Cast) => None,
             (Some(("range", ends)), _) => Some((self.number(&ends[0])?, self.number(&ends[1])?)),
             _ if json == "*" => Some((0, self.max())),
             _ => self.number(json).map(|value| (value, value)),
@@ -181,9 +190,20 @@ impl Operand {
             }
         };
         match self.key {
-            Key::In | Key::Out | Key::AddressType(_) | Key::Status if self.mask.is_some() => None,
-            Key::In => links().map(Test::In),
-            Key::Out => links().map(Test::Out),
+            Key::In { .. } | Key::Out { .. } | Key::Cast | Key::AddressType(_) | Key::Status
+                if self.mask.is_some() =>
+            {
+                None
+            }
+            // An index means another interface after the next boot.
+            Key::In { by_index: true } | Key::Out { by_index: true }
+                if names()
+                    .any(|name| name.is_none_or(|name| name.bytes().all(|byte| byte.is_ascii_digit()))) =>
+            {
+                None
+            }
+            Key::In { .. } => links().map(Test::In),
+            Key::Out { .. } => links().map(Test::Out),
             Key::Status => None,
             Key::AddressType(field) => {
                 let kind = |name| match name? {
@@ -218,18 +238,23 @@ impl Operand {
             Key::Ttl(_) => Test::Is(Field::Ttl, values),
             Key::Dscp(_) => Test::Is(Field::Dscp, values),
             Key::Mac => Test::Is(Field::Mac, values),
+            Key::Cast => Test::Is(Field::Cast, values),
             Key::Length(_, left_out) => Test::Is(
                 Field::Length,
                 values.spans().iter().map(|(low, high)| (low + left_out, high + left_out)).collect(),
             ),
             Key::NextHeader => {
-                let unknown =
-                    Test::unknown("`ip6 nexthdr` also sees extension headers; `meta l4proto` carries over");
-                let has_extension = values.meets(&Values::of([0, 43, 44, 60]));
-                Test::Any(vec![if has_extension {
-                    vec![unknown]
+                let is_first = |field| Test::Is(field, Values::one(0));
+                Test::Any(vec![if values.meets(&Values::of([0, 43, 44, 60])) {
+                    vec![Test::unknown(
+                        "`ip6 nexthdr` names an extension header; `meta l4proto` carries over",
+                    )]
                 } else {
-                    vec![Test::Is(Field::Proto, values), unknown]
+                    vec![
+                        Test::Is(Field::Proto, values),
+                        is_first(Field::Extension),
+                        is_first(Field::Fragment),
+                    ]
                 }])
             }
             Key::Family => {
@@ -242,13 +267,13 @@ impl Operand {
                 Test::State(states.sum::<u8>() & conntrack::ANY)
             }
             Key::FragmentOffset => fragments(&values)?,
-            Key::In | Key::Out | Key::Status | Key::AddressType(_) => return None,
+            Key::In { .. } | Key::Out { .. } | Key::Status | Key::AddressType(_) => return None,
         })
     }
 
     fn compared(self, operator: &str, right: &Json, elements: &[&Json]) -> Option<Test> {
         let (max, is_flags) = (self.key.max(), matches!(self.key, Key::Flags | Key::State));
-        let is_ordered = !matches!(self.key, Key::Family);
+        let is_ordered = !matches!(self.key, Key::Family | Key::Cast);
         let number = || self.key.number(right).filter(|_| is_ordered);
         let test = match operator {
             "in" | "!" if self.key == Key::Status && right == "dnat" && self.mask.is_none() => {
@@ -307,8 +332,13 @@ impl Scope<'_> {
             ("meta", "nfproto" | "protocol") => Key::Family,
             // At ingress the length still has the link's padding.
             ("meta", "length") if self.family != "netdev" => Key::Length(None, 0),
-            ("meta", "iif" | "iifname") if self.family != "bridge" => Key::In,
-            ("meta", "oif" | "oifname") if self.family != "bridge" => Key::Out,
+            ("meta", key @ ("iif" | "iifname")) if self.family != "bridge" => {
+                Key::In { by_index: key == "iif" }
+            }
+            ("meta", key @ ("oif" | "oifname")) if self.family != "bridge" => {
+                Key::Out { by_index: key == "oif" }
+            }
+            ("meta", "pkttype") => Key::Cast,
             ("ct", "state") => Key::State,
             ("ct", "status") => Key::Status,
             ("ct", key) if member("dir") == "original" => {
@@ -326,14 +356,32 @@ impl Scope<'_> {
             },
             _ => return None,
         };
-        Some(Operand { key, mask: None, original })
+        // The kernel reads the other family's ICMP too, where inplay sees only a protocol.
+        let is_foreign = matches!(key, Key::Icmp(_, family) if self.packets.is_some_and(|own| own != family));
+        (!is_foreign).then_some(Operand { key, mask: None, original })
     }
 
-    pub fn source_family(&self, json: &Json) -> Option<Family> {
-        match self.operand(json)? {
-            Operand { key: Key::Address(Field::From, family), mask: None, original: false } => Some(family),
-            _ => None,
+    /// The family of a source address that is the key of a meter, and who has a rate to themselves by it.
+    pub fn source_key(&self, json: &Json) -> Option<(Family, Per)> {
+        let Operand { key: Key::Address(Field::From, family), mask, original: false } = self.operand(json)?
+        else {
+            return None;
+        };
+        match mask {
+            None => Some((family, Per::Address)),
+            Some(mask) => (family == Family::V6 && mask == u128::MAX << 64).then_some((family, Per::Source)),
         }
+    }
+
+    /// A test of an address against a set whose entries time out.
+    fn live(&self, body: &Json) -> Option<Test> {
+        let name = body["right"].as_str()?.strip_prefix('@').filter(|_| body["op"] == "==")?;
+        let Operand { key: Key::Address(field, _), mask: None, original: false } =
+            self.operand(&body["left"])?
+        else {
+            return None;
+        };
+        Some(Test::Live { field, name: name.into(), members: self.table.timed.get(name)?.clone() })
     }
 
     /// The elements of a set, or a single value by itself.
@@ -353,13 +401,14 @@ impl Scope<'_> {
     }
 
     /// What must hold for `left` to exist, as far as that is known.
-    fn guard(&self, left: &Json) -> Vec<Test> {
+    pub fn guard(&self, left: &Json) -> Vec<Test> {
         let parts = left.get("concat").map_or(std::slice::from_ref(left), list);
         let guard = |part: &Json| match self.operand(part) {
             Some(operand) => operand.key.guard(),
             None => match part["payload"]["protocol"].as_str() {
                 Some("ip") => vec![Test::Family(Family::V4)],
                 Some("ip6") => vec![Test::Family(Family::V6)],
+                Some("icmpv6") => vec![Test::Is(Field::Proto, Values::one(proto::ICMPV6))],
                 Some("arp") => vec![Test::Any(Vec::new())],
                 Some(name) => Vec::from_iter(
                     words::protocol(name).map(|number| Test::Is(Field::Proto, Values::one(number))),
@@ -403,6 +452,10 @@ impl Scope<'_> {
             )
         };
         let mut tests = self.guard(left);
+        if let Some(test) = self.live(body).or_else(|| super::host::comparison(body)) {
+            tests.push(test);
+            return tests;
+        }
         tests.push(match self.elements(right).map(read) {
             Ok(Some(test)) | Err(test) => test,
             Ok(None) => Test::unknown(format!("{} has no equivalent on the wire", describe(left))),
@@ -416,7 +469,7 @@ impl Scope<'_> {
         let guarded = |tests: Vec<Test>| [self.guard(left), tests].concat();
         let Ok(pairs) = self.elements(&body["data"]) else {
             // A verdict that is not known is read as a statement that may do anything.
-            return vec![(self.guard(left), &Json::Null)];
+            return vec![(guarded(vec![Test::unknown("the map changes, or is not listed")]), &Json::Null)];
         };
         let among = |keys: &[&Json]| {
             let test = keys.iter().map(|key| bare(key)).collect::<Option<Vec<_>>>();
@@ -455,10 +508,17 @@ pub fn may_match_other_frames(statement: &Json, family: &str) -> bool {
 }
 
 /// The elements of a set whose type is an address.
-pub fn addresses(kind: &Json, elements: &[Json]) -> Option<Values> {
+pub fn addresses<'a>(kind: &Json, elements: &'a [Json]) -> Option<Values> {
     let family =
         [("ipv4_addr", Family::V4), ("ipv6_addr", Family::V6)].into_iter().find(|(name, _)| kind == name)?.1;
-    elements.iter().map(|element| Key::Address(Field::To, family).span(bare(element)?)).collect()
+    let timed = |element: &'a Json| {
+        let inner = element["elem"].as_object()?;
+        let is_inert =
+            |member: &String| ["val", "comment", "counter", "timeout", "expires"].contains(&member.as_str());
+        inner.get("val").filter(|_| inner.keys().all(is_inert))
+    };
+    let span = |element| Key::Address(Field::To, family).span(bare(element).or_else(|| timed(element))?);
+    elements.iter().map(span).collect()
 }
 
 /// What NAT may make an address.

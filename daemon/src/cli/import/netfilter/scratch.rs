@@ -15,12 +15,19 @@ use miette::miette;
 
 use crate::cli::outcome::Failure;
 
-/// Takes a directory and then the interfaces to make. nft wants those that a rule names by index to exist.
+/// Takes a directory and then the interfaces to make. nft wants those that a rule names by index to exist, and prints
+/// an index as the name of whatever has it. So no interface here has both a small index and a name that could be read.
 const SCRIPT: &str = r#"
 work=$1; shift
 command -v nft >/dev/null || exit 127
+for name in $(sed -n 's/^ *\([^ :]*\):.*/\1/p' /proc/net/dev); do
+    [ "$name" = lo ] || ip link set dev "$name" name "<$name>"
+done
+index=2000000000
 for name; do
-    for kind in dummy bridge veth; do ip link add name "$name" type $kind 2>/dev/null && break; done
+    index=$((index + 1))
+    for kind in dummy bridge ifb; do ip link add name "$name" index $index type $kind 2>/dev/null && break; done ||
+        ip link add name "$name" index $index type veth peer name "<$index>"
 done
 for file in "$work"/*.nft; do nft -I . -f "$file" || exit 3; done
 nft -j -p list ruleset >"$work/json" && nft list ruleset >"$work/text" || exit 4
@@ -54,8 +61,11 @@ pub(super) fn list(files: Vec<Input>) -> Result<Listing, Failure> {
         let complaint: Vec<String> =
             complaint.lines().take(30).map(|line| text::abridged(&line.replace('\t', " "), 300)).collect();
         let complaint = complaint.join("\n");
-        let help =
-            "on a host that has the rules loaded, `nft -j list ruleset` prints what needs no namespace";
+        let help = if complaint.contains("xtables compat") {
+            "these are the rules of iptables-nft: use `--from host`, or `--from iptables` with `iptables-save`"
+        } else {
+            "on a host that has the rules loaded, `--from host` needs no namespace"
+        };
         match output.status.code() {
             Some(0) => break,
             Some(NOT_LOADED) if interfaces.len() > known && round < MAX_ROUNDS => {}
@@ -80,15 +90,20 @@ pub(super) fn list(files: Vec<Input>) -> Result<Listing, Failure> {
     Ok(Listing { json, text: Some(read("text")?), files: with_included(&files, directory) })
 }
 
-fn run(work: &Path, directory: &Path, interfaces: &BTreeSet<String>) -> anyhow::Result<Output> {
+/// A user's own often lacks the directories of these programs.
+pub(super) fn search_path() -> OsString {
     let mut path = std::env::var_os("PATH").unwrap_or_else(|| OsString::from("/usr/bin:/bin"));
     path.push(":/usr/sbin:/sbin");
+    path
+}
+
+fn run(work: &Path, directory: &Path, interfaces: &BTreeSet<String>) -> anyhow::Result<Output> {
     let mut command = Command::new("unshare");
     if !nix::unistd::geteuid().is_root() {
         command.args(["--user", "--map-root-user"]);
     }
     command.args(["--net", "--", "sh", "-c", SCRIPT, "sh"]).arg(std::path::absolute(work)?).args(interfaces);
-    command.current_dir(directory).env("PATH", path).env("LC_ALL", "C").stdin(Stdio::null());
+    command.current_dir(directory).env("PATH", search_path()).env("LC_ALL", "C").stdin(Stdio::null());
     command.output().context("cannot run `unshare`, which keeps nft away from this host's rules")
 }
 

@@ -10,7 +10,7 @@ use fastrand::Rng;
 use inplay_common::field::State;
 use inplay_config::language::{self, Addresses, Clause, Interface, Range, Rule, names};
 
-use super::probe::{ICMP, ICMPV6, Probe, SCTP, TCP, UDP};
+use super::probe::{HOST_MAC, ICMP, ICMPV6, Probe, SCTP, TCP, UDP};
 
 /// A link that no rule names.
 pub const SPARE_LINK: &str = "spare0";
@@ -38,6 +38,8 @@ pub struct Aim<'a> {
     /// From an iptables chain to the lines that jump to it.
     callers: BTreeMap<&'a str, Vec<usize>>,
     translates: bool,
+    /// Whether the rules have conntrack reassemble, as the chains that watch them do.
+    tracks: bool,
 }
 
 fn keyword(word: &str) -> Option<&'static str> {
@@ -141,7 +143,9 @@ impl<'a> Aim<'a> {
         let translates = texts
             .iter()
             .any(|text| ["dnat", "redirect"].iter().any(|word| text.to_lowercase().contains(word)));
-        Self { lines, callers, translates }
+        let tracks =
+            texts.iter().any(|text| ["ct state", "--ctstate", "--state"].iter().any(|it| text.contains(it)));
+        Self { lines, callers, translates, tracks }
     }
 
     /// A host that has the links which the rules name, owns the addresses that they take for its own, and
@@ -180,8 +184,8 @@ impl<'a> Aim<'a> {
             );
         }
         for clause in rules.iter().flat_map(|rule| &rule.clauses) {
-            if let Clause::In(value) = clause {
-                links.extend(value.items.iter().map(Self::link));
+            if let Clause::In(value) | Clause::Out(value) = clause {
+                links.extend(value.items.iter().map(Self::link).filter(|name| name != "77"));
             }
         }
         for (at, link) in links.iter().enumerate() {
@@ -209,7 +213,7 @@ impl<'a> Aim<'a> {
                 rules[random.usize(..rules.len())]
                     .clauses
                     .iter()
-                    .for_each(|clause| at_clause(&mut probe, clause, random));
+                    .for_each(|clause| at_clause(&mut probe, clause, layout, random));
             }
         } else if !self.lines.is_empty() {
             let mut path = vec![&self.lines[random.usize(..self.lines.len())]];
@@ -224,12 +228,16 @@ impl<'a> Aim<'a> {
         }
         // A packet that cannot reach where DNAT sends it is lost, but not by a rule.
         probe.ttl = probe.ttl.max(1 + u8::from(self.translates));
+        if self.translates {
+            probe.station = HOST_MAC;
+        }
         if self.translates && probe.to.is_ipv6() && probe.to.is_multicast() {
             probe.to = OWN[1].parse().expect("it is an address");
         }
         if !layout.links.contains(&probe.link) {
             probe.link = SPARE_LINK.to_owned();
         }
+        probe.is_split &= self.tracks;
         plausible(probe, random)
     }
 }
@@ -280,6 +288,9 @@ fn anywhere(layout: &Layout, v6: bool, random: &mut Rng) -> Probe {
             .get(random.usize(..16))
             .copied()
             .unwrap_or(State::New),
+        station: [[0xff; 6], [1, 0, 0x5e, 0, 0, 1]].get(random.usize(..24)).copied().unwrap_or(HOST_MAC),
+        extension: [0, 43, 60].get(random.usize(..16)).copied(),
+        is_split: random.u8(..10) == 0,
     }
 }
 
@@ -322,7 +333,7 @@ fn at_line(probe: &mut Probe, line: &Line, layout: &Layout, random: &mut Rng) {
     probe.mac = mac.and_then(|mac| u64::from_str_radix(&mac.replace(':', ""), 16).ok()).unwrap_or(probe.mac);
 }
 
-fn at_clause(probe: &mut Probe, clause: &Clause, random: &mut Rng) {
+fn at_clause(probe: &mut Probe, clause: &Clause, layout: &Layout, random: &mut Rng) {
     fn one<T: Copy + Into<u128>>(items: &[Range<T>], random: &mut Rng) -> u128 {
         random.choice(items).map_or(0, |range| edge(*range, random))
     }
@@ -358,8 +369,16 @@ fn at_clause(probe: &mut Probe, clause: &Clause, random: &mut Rng) {
             Some(language::State::Related) => probe.state = State::Related,
             _ => probe.state = State::New,
         },
-        Clause::Vlan(_) | Clause::Family(_) | Clause::Fragment(_) => {}
-        other => unreachable!("no import writes `{other}`"),
+        Clause::Out(value) => {
+            let link = random.choice(&*value.items).map(Aim::link);
+            probe.to = destination(layout, link.as_deref(), probe.to.is_ipv6(), random).unwrap_or(probe.to);
+        }
+        Clause::ToHost { .. } if probe.to.is_ipv6() || random.bool() => {
+            probe.to = OWN[usize::from(probe.to.is_ipv6())].parse().expect("it is an address");
+        }
+        Clause::Extension(_) => probe.extension = Some(43),
+        // Chance meets the others often enough.
+        _ => {}
     }
 }
 
@@ -369,6 +388,10 @@ fn plausible(mut probe: Probe, random: &mut Rng) -> Probe {
     // Extension headers, and protocols whose own headers conntrack would find wanting.
     if [0, 33, 43, 44, 51, 59, 60, 136].contains(&probe.protocol) {
         probe.protocol = 253;
+    }
+    probe.extension = probe.extension.filter(|_| v6);
+    if probe.is_split {
+        probe.padding = probe.padding.max(100);
     }
     match probe.state {
         State::Related => {

@@ -14,7 +14,7 @@ use inplay_tests::{CommandExt, Netns};
 use serde_json::Value;
 
 use super::aim::{Layout, OWN, SPARE_LINK};
-use super::probe::Probe;
+use super::probe::{Probe, Routing};
 
 /// The first id of the packets that are recorded and then left to go on.
 pub const LET_THROUGH: u16 = 0x8000;
@@ -22,22 +22,54 @@ pub const LET_THROUGH: u16 = 0x8000;
 /// The ids of the packets that the host saw.
 #[derive(Debug, Default)]
 pub struct Seen {
-    pub delivered: BTreeSet<u16>,
-    pub forwarded: BTreeSet<u16>,
-    established: BTreeSet<u16>,
-    related: BTreeSet<u16>,
+    /// By the name of the set that recorded them.
+    sets: BTreeMap<String, BTreeSet<u16>>,
+    links: Vec<String>,
 }
 
+/// What is recorded of each packet as it arrives, with the test for it.
+const FACTS: [(&str, &str); 6] = [
+    ("established", "ct state established"),
+    ("related", "ct state related"),
+    ("own", "fib daddr type local"),
+    ("group", "fib daddr type { broadcast, multicast }"),
+    ("symmetric", "fib saddr . iif oif exists"),
+    ("routable", "fib saddr oif exists"),
+];
+
 impl Seen {
+    fn has(&self, set: &str, id: u16) -> bool {
+        self.sets.get(set).is_some_and(|ids| ids.contains(&id))
+    }
+
+    pub fn delivered(&self, id: u16) -> bool {
+        self.has("delivered", id)
+    }
+
     pub fn passed(&self, id: u16) -> bool {
-        self.delivered.contains(&id) || self.forwarded.contains(&id)
+        self.delivered(id) || self.has("forwarded", id)
     }
 
     pub fn state(&self, id: u16) -> State {
-        match (self.established.contains(&id), self.related.contains(&id)) {
+        match (self.has("established", id), self.has("related", id)) {
             (true, _) => State::Established,
             (_, true) => State::Related,
             _ => State::New,
+        }
+    }
+
+    pub fn routing(&self, id: u16) -> Routing {
+        let first = |sets: [&str; 2]| sets.iter().position(|set| self.has(set, id)).unwrap_or(2) as u128;
+        // `fib` calls the first address of any IPv6 route anycast, so only delivery shows which ones are.
+        let locality = match first(["own", "group"]) {
+            2 => 2 * u128::from(self.delivered(id)),
+            known => known + 1,
+        };
+        let out = (0..).zip(&self.links).find(|(at, _)| locality == 0 && self.has(&format!("out{at}"), id));
+        Routing {
+            locality,
+            reverse_path: first(["symmetric", "routable"]),
+            out: out.map(|(_, name)| name.clone()),
         }
     }
 }
@@ -120,8 +152,15 @@ impl Router {
     pub fn watch(&self) {
         let mut text = String::new();
         for (family, id) in [("ip", "@nh,32,16"), ("ip6", "@nh,16,16")] {
-            let sets = ["delivered", "forwarded", "established", "related"]
-                .map(|name| format!("set {name} {{ typeof {id}; flags dynamic; size 65535; }}\n"));
+            let ways = (0..).zip(self.taps.keys());
+            let ways = ways.map(|(at, name)| (format!("out{at}"), format!("fib daddr oifname \"{name}\"")));
+            let facts = FACTS.into_iter().map(|(set, test)| (set.to_owned(), test.to_owned())).chain(ways);
+            let (names, facts): (Vec<_>, String) =
+                facts.map(|(set, test)| (set.clone(), format!("{test} add @{set} {{ {id} }}\n"))).unzip();
+            let sets = names.iter().map(String::as_str).chain(["delivered", "forwarded"]);
+            let sets = Vec::from_iter(
+                sets.map(|name| format!("set {name} {{ typeof {id}; flags dynamic; size 65535; }}\n")),
+            );
             let last = |hook: &str, set: &str| {
                 format!(
                     "chain {set} {{ type filter hook {hook} priority 2147483646; \
@@ -131,8 +170,7 @@ impl Router {
             };
             text += &format!(
                 "table {family} oracle\ndelete table {family} oracle\ntable {family} oracle {{\n{}{}{}\
-                 chain state {{ type filter hook prerouting priority -199; meta iif 1 accept; \
-                 ct state established add @established {{ {id} }}; ct state related add @related {{ {id} }}; }}\n\
+                 chain state {{ type filter hook prerouting priority -199; meta iif 1 accept\n{facts}}}\n\
                  chain quiet {{ type filter hook output priority -500; drop; }}\n}}\n",
                 sets.concat(),
                 last("input", "delivered"),
@@ -143,7 +181,9 @@ impl Router {
     }
 
     pub fn send(&self, probe: &Probe, id: u16) {
-        (&self.taps[&probe.link]).write_all(&probe.frame(id)).expect("cannot write to a tap");
+        for frame in probe.frames(id) {
+            (&self.taps[&probe.link]).write_all(&frame).expect("cannot write to a tap");
+        }
     }
 
     /// Every frame that the host has sent, with its link.
@@ -160,16 +200,11 @@ impl Router {
 
     pub fn seen(&self) -> Seen {
         let listed = self.host.sh("nft -j list table ip oracle; nft -j list table ip6 oracle");
-        let mut seen = Seen::default();
+        let mut seen = Seen { links: self.taps.keys().cloned().collect(), ..Seen::default() };
         for table in serde_json::Deserializer::from_str(&listed).into_iter::<Value>() {
             for item in table.expect("nft prints JSON")["nftables"].as_array().expect("nft lists an array") {
-                let ids = match item["set"]["name"].as_str() {
-                    Some("delivered") => &mut seen.delivered,
-                    Some("forwarded") => &mut seen.forwarded,
-                    Some("established") => &mut seen.established,
-                    Some("related") => &mut seen.related,
-                    _ => continue,
-                };
+                let Some(name) = item["set"]["name"].as_str() else { continue };
+                let ids = seen.sets.entry(name.to_owned()).or_default();
                 let elements = item["set"]["elem"].as_array().into_iter().flatten();
                 ids.extend(elements.map(|id| id.as_u64().expect("an id is a number") as u16));
             }

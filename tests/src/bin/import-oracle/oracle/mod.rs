@@ -10,14 +10,14 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use inplay::compile::{Compiled, Options, compile};
-use inplay_common::decision::Action;
+use inplay::lower::RuleId;
 use inplay_common::field::State;
 use inplay_config::language::{Policy, Rule};
 use inplay_tests::{CommandExt, inplay, tcp_flags};
 
 use self::aim::Aim;
 use self::kernel::{LET_THROUGH, Router};
-use self::probe::{Probe, TCP, UDP};
+use self::probe::{Probe, Routing, TCP, UDP};
 
 /// How many flows are opened through the rule set, so that their replies can be tried.
 const FLOWS: usize = 200;
@@ -38,6 +38,8 @@ pub struct Original {
 pub enum View {
     Input,
     Forward,
+    /// Nothing.
+    Bare,
     /// `--local` and `--routes`.
     Router,
 }
@@ -70,16 +72,23 @@ struct Trial {
     /// The view, besides that of a router, that is about it.
     view: View,
     passed: bool,
+    routing: Routing,
+}
+
+/// A policy with its report.
+struct Import {
+    compiled: Compiled,
+    report: String,
 }
 
 struct Imports {
-    exact: Result<Compiled, String>,
-    permissive: Compiled,
-    strict: Compiled,
+    exact: Result<Import, String>,
+    permissive: Import,
+    strict: Import,
 }
 
 impl Original {
-    fn import(&self, mode: Mode, options: &[String]) -> Result<Compiled, String> {
+    fn import(&self, mode: Mode, options: &[String]) -> Result<Import, String> {
         let mut command = inplay(["import", "--from", self.format]);
         command.args(&self.files).args(options);
         if mode != Mode::Exact {
@@ -93,7 +102,8 @@ impl Original {
         }
         let policy = Policy::parse(&finished.stdout, "imported")
             .unwrap_or_else(|error| panic!("{error}\n{}", finished.stdout));
-        compile(policy, &Options::default()).map_err(|error| error.to_string())
+        let compiled = compile(policy, &Options::default()).map_err(|error| error.to_string())?;
+        Ok(Import { compiled, report: finished.stderr })
     }
 
     fn imports(&self, options: &[String]) -> Result<Imports, String> {
@@ -107,10 +117,9 @@ impl Original {
     /// Offers about `count` packets to both sides. Fails if either refuses the rule set.
     pub fn compare(&self, count: u16, seed: u64) -> Result<Vec<Comparison>, String> {
         let chain = |name: &str| self.imports(&["--chain".to_owned(), name.to_owned()]);
-        let (input, forward) = (chain("INPUT")?, chain("FORWARD")?);
-        let rules =
-            |imports: &Imports| [&imports.permissive.policy.rules[..], &imports.strict.policy.rules].concat();
-        let mut rules: Vec<Rule> = [rules(&input), rules(&forward)].concat();
+        let (input, forward, bare) = (chain("INPUT")?, chain("FORWARD")?, self.imports(&[])?);
+        let sides = [&input, &forward, &bare].into_iter().flat_map(|it| [&it.permissive, &it.strict]);
+        let mut rules: Vec<Rule> = sides.flat_map(|side| side.compiled.policy.rules.clone()).collect();
 
         let aim = Aim::new(&self.loads.iter().map(|(_, text)| text.as_str()).collect::<Vec<_>>());
         let layout = aim.layout(&rules);
@@ -120,7 +129,7 @@ impl Original {
         let options = ["--local", &layout.addresses.join(","), "--routes", &routes.path().to_string_lossy()]
             .map(str::to_owned);
         let whole = self.imports(&options)?;
-        rules.extend_from_slice(&whole.permissive.policy.rules);
+        rules.extend_from_slice(&whole.permissive.compiled.policy.rules);
 
         let mut random = fastrand::Rng::with_seed(seed);
         let probe =
@@ -129,7 +138,8 @@ impl Original {
         let mut flows = HashSet::new();
         let probes = (0..count.min(LET_THROUGH - 1)).map(probe).filter(|probe| flows.insert(probe.flow()));
         let trials = self.trials(&router, probes.collect())?;
-        let views = [(View::Input, input), (View::Forward, forward), (View::Router, whole)];
+        let views =
+            [(View::Input, input), (View::Forward, forward), (View::Bare, bare), (View::Router, whole)];
         Ok(views.iter().map(|(view, imports)| imports.compare(*view, &trials)).collect())
     }
 
@@ -152,8 +162,13 @@ impl Original {
             // The importer takes every link-local address for the host's own, as no neighbour sends it others.
             let is_link_local = matches!(probe.to, IpAddr::V6(to) if to.is_unicast_link_local());
             if !is_link_local && without_rules.passed(id) && without_rules.state(id) == probe.state {
-                let view = if without_rules.delivered.contains(&id) { View::Input } else { View::Forward };
-                trials.push(Trial { probe: probe.clone(), view, passed: with_rules.passed(id) });
+                let view = if without_rules.delivered(id) { View::Input } else { View::Forward };
+                trials.push(Trial {
+                    probe: probe.clone(),
+                    view,
+                    passed: with_rules.passed(id),
+                    routing: without_rules.routing(id),
+                });
             }
         }
         let replies = replies(router, &trials);
@@ -170,8 +185,9 @@ fn replies(router: &Router, trials: &[Trial]) -> Vec<Trial> {
             && is_answerable(probe.to)
             && (probe.protocol == UDP || (probe.protocol == TCP && probe.flags == tcp_flags::SYN))
     };
-    let openers =
-        trials.iter().filter(|trial| trial.passed && trial.probe.state == State::New && opens(&trial.probe));
+    // An import takes a reply to go back the way that its flow came.
+    let openers = trials.iter().filter(|trial| trial.passed && trial.routing.reverse_path == 0);
+    let openers = openers.filter(|it| it.probe.state == State::New && !it.probe.is_split && opens(&it.probe));
     router.sent();
     let mut replies = Vec::new();
     for (trial, id) in openers.take(FLOWS).zip(LET_THROUGH..) {
@@ -184,7 +200,14 @@ fn replies(router: &Router, trials: &[Trial]) -> Vec<Trial> {
     replies.iter().zip(1..).for_each(|(reply, id)| router.send(reply, id));
     let seen = router.seen();
     let tracked = replies.into_iter().zip(1..).filter(|(_, id)| seen.state(*id) == State::Established);
-    tracked.map(|(probe, id)| Trial { probe, view: View::Router, passed: seen.passed(id) }).collect()
+    tracked
+        .map(|(probe, id)| Trial {
+            probe,
+            view: View::Router,
+            passed: seen.passed(id),
+            routing: seen.routing(id),
+        })
+        .collect()
 }
 
 impl Imports {
@@ -199,9 +222,14 @@ impl Imports {
             kept: 0,
             broken_promises: Vec::new(),
         };
-        for Trial { probe, passed, .. } in
-            trials.iter().filter(|trial| view == View::Router || trial.view == view)
-        {
+        let says = |text: &str| self.strict.report.contains(text);
+        let is_about = |trial: &&Trial| match view {
+            View::Router => true,
+            View::Bare if says("as if it were for this host") => trial.view == View::Input,
+            View::Bare => true,
+            _ => trial.view == view,
+        };
+        for Trial { probe, passed, routing, .. } in trials.iter().filter(is_about) {
             result.packets += 1;
             result.dropped += usize::from(!passed);
             let policies = [
@@ -210,27 +238,32 @@ impl Imports {
                 (Mode::Exact, self.exact.as_ref().ok()),
             ];
             for (mode, compiled) in policies {
-                let Some(compiled) = compiled else { continue };
-                let decision = probe.lookup(compiled);
-                let accepts = decision.action() == Action::Accept;
+                let Some(Import { compiled, report }) = compiled else { continue };
+                let verdict = probe.lookup(compiled, routing);
+                let accepts = verdict.accepts;
                 result.shed += usize::from(mode == Mode::Permissive && !passed && !accepts);
                 result.kept += usize::from(mode == Mode::Strict && *passed && accepts);
                 let is_kept = match (accepts, *passed) {
                     // A burst of probes exceeds any limit.
-                    (true, false) => mode == Mode::Permissive || decision.is_limited(),
+                    (true, false) => {
+                        mode == Mode::Permissive
+                            || verdict.has_rate
+                            || (report.contains("`reverse-path` passes")
+                                && routing.reverse_path != 0
+                                && probe.is_never_spoofed())
+                    }
                     (false, true) => mode == Mode::Strict,
                     _ => true,
                 };
                 if !is_kept {
-                    let rule = compiled
-                        .policy
-                        .rules
-                        .get(decision.rank().0 as usize)
-                        .map_or("the default".to_owned(), Rule::to_string);
+                    let rule = match verdict.rule {
+                        RuleId::Rule(at) => compiled.policy.rules[at].to_string(),
+                        RuleId::Default => "the default".to_owned(),
+                    };
                     let kernel = if *passed { "passes" } else { "drops" };
-                    result
-                        .broken_promises
-                        .push(format!("{view:?}, {mode:?}: the kernel {kernel} {probe:?}, against: {rule}"));
+                    result.broken_promises.push(format!(
+                        "{view:?}, {mode:?}: the kernel {kernel} {probe:?}, {routing:?}, against: {rule}"
+                    ));
                 }
             }
         }

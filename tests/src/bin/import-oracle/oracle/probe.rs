@@ -3,7 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 
 use inplay::compile::Compiled;
-use inplay_common::decision::Decision;
+use inplay::lower::{NO, Question, RuleId};
+use inplay_common::decision::Action;
 use inplay_common::field::{Class, Family, Field, State};
 use inplay_common::key::Key;
 use inplay_tests::{Packet, tcp_flags};
@@ -33,7 +34,33 @@ pub struct Probe {
     /// Bytes of payload.
     pub padding: usize,
     pub state: State,
+    /// The frame's destination.
+    pub station: [u8; 6],
+    /// The kind of an IPv6 extension header. A routing header is of type 0.
+    pub extension: Option<u8>,
+    /// Whether it is sent in fragments.
+    pub is_split: bool,
 }
+
+/// What the kernel says of a packet's addresses, as the numbers of inplay's answers.
+#[derive(Clone, Debug, Default)]
+pub struct Routing {
+    pub locality: u128,
+    pub reverse_path: u128,
+    pub out: Option<String>,
+}
+
+/// What a policy does with a packet.
+pub struct Verdict {
+    pub accepts: bool,
+    /// The one that decides, or drops a fragment.
+    pub rule: RuleId,
+    /// Whether a rate could have changed it.
+    pub has_rate: bool,
+}
+
+/// What each fragment carries: enough for a TCP header.
+const FRAGMENT_SIZE: usize = 48;
 
 impl Probe {
     pub fn is_icmp(&self) -> bool {
@@ -57,9 +84,26 @@ impl Probe {
         }
     }
 
+    fn plain(self) -> Self {
+        Self { ttl: 64, padding: 0, station: HOST_MAC, extension: None, is_split: false, ..self }
+    }
+
+    /// Whether `reverse-path` passes it whatever the routes, as the manual says.
+    pub fn is_never_spoofed(&self) -> bool {
+        let is_dhcp = |port| if self.to.is_ipv4() { [67, 68] } else { [546, 547] }.contains(&port);
+        self.from.is_unspecified()
+            || (self.protocol == UDP && is_dhcp(self.sport) && is_dhcp(self.dport))
+            || match self.from {
+                IpAddr::V4(from) => from.is_link_local(),
+                IpAddr::V6(from) => {
+                    from.is_unicast_link_local() || (self.is_icmp() && (133..=137).contains(&self.icmp.0))
+                }
+            }
+    }
+
     /// What must have left the host for this packet to have its state.
     pub fn cause(&self) -> Option<Self> {
-        let first = Self { state: State::New, flags: tcp_flags::ACK, ttl: 64, padding: 0, ..self.reversed() };
+        let first = Self { state: State::New, flags: tcp_flags::ACK, ..self.reversed().plain() };
         match self.state {
             State::Established => Some(first),
             State::Related => Some(Self { protocol: UDP, ..first }),
@@ -101,16 +145,25 @@ impl Probe {
             }
         };
         let mac = self.mac.to_be_bytes()[2..].try_into().expect("six bytes are left");
-        packet.payload(&payload).ttl(self.ttl).dscp(self.dscp).macs(mac, HOST_MAC)
+        let packet = self.extension.into_iter().fold(packet, Packet::extension);
+        packet.payload(&payload).ttl(self.ttl).dscp(self.dscp).macs(mac, self.station)
+    }
+
+    /// The IP packet, or its fragments.
+    fn parts(&self, id: u16) -> Vec<Vec<u8>> {
+        let packet = self.packet().id(id);
+        if self.is_split { packet.fragments(FRAGMENT_SIZE) } else { vec![packet.ip()] }
     }
 
     /// `id` goes where no rule looks: in the IPv4 identification, or the IPv6 flow label.
-    pub fn frame(&self, id: u16) -> Vec<u8> {
-        let mut frame = self.packet().id(id).frame();
-        if self.to.is_ipv6() {
-            frame[16..18].copy_from_slice(&id.to_be_bytes());
-        }
-        frame
+    pub fn frames(&self, id: u16) -> Vec<Vec<u8>> {
+        let framed = |mut part: Vec<u8>| {
+            if self.to.is_ipv6() {
+                part[2..4].copy_from_slice(&id.to_be_bytes());
+            }
+            self.packet().frame_around(&part)
+        };
+        self.parts(id).into_iter().map(framed).collect()
     }
 
     pub fn length(&self) -> usize {
@@ -130,19 +183,22 @@ impl Probe {
         };
         let sent = Self { protocol, from, to, sport: word(ports)?, dport: word(ports + 2)?, ..like.clone() };
         let flags = tcp_flags::SYN | tcp_flags::ACK;
-        let reply = Self {
-            link: link.to_owned(),
-            flags,
-            state: State::Established,
-            ttl: 64,
-            padding: 0,
-            ..sent.reversed()
-        };
+        let reply =
+            Self { link: link.to_owned(), flags, state: State::Established, ..sent.reversed().plain() };
         [TCP, UDP].contains(&protocol).then_some((id, reply))
     }
 
-    /// What the compiled policy decides.
-    pub fn lookup(&self, compiled: &Compiled) -> Decision {
+    /// A datagram is accepted if all its fragments are.
+    pub fn lookup(&self, compiled: &Compiled, routing: &Routing) -> Verdict {
+        let parts = self.parts(0);
+        let kind = |at: usize| if parts.len() == 1 { 0 } else { 1 + u128::from(at > 0) };
+        let mut verdicts =
+            parts.iter().enumerate().map(|(at, part)| self.part(compiled, routing, kind(at), part.len()));
+        let first = verdicts.next().expect("there is a first fragment");
+        verdicts.find(|later| first.accepts && !later.accepts).unwrap_or(first)
+    }
+
+    fn part(&self, compiled: &Compiled, routing: &Routing, fragment: u128, length: usize) -> Verdict {
         let family = if self.to.is_ipv4() { Family::V4 } else { Family::V6 };
         let mut key = Key::default();
         let mut set = |field, value: u128| key.set(field, family, value);
@@ -164,9 +220,26 @@ impl Probe {
         }
         set(Field::Ttl, self.ttl.into());
         set(Field::Dscp, self.dscp.into());
-        set(Field::Length, self.length() as u128);
+        set(Field::Length, length as u128);
         set(Field::State, self.state as u128);
-        compiled.lookup(Class { family, later_fragment: false }, &key).0
+        set(Field::FirstFragment, u128::from(fragment == 1));
+        let mut has_rate = false;
+        let ask = |field| match compiled.lowered.questions.get(field).expect("only questions are asked") {
+            Question::Local => routing.locality,
+            Question::ReversePath => routing.reverse_path,
+            Question::Out(named) => routing.out.as_ref().map_or(NO, |name| u128::from(named.id(name).0) + 1),
+            Question::Cast if self.station == [0xff; 6] => 1,
+            Question::Cast => u128::from(self.station[0] & 1) * 2,
+            Question::Extension => self.extension.map_or(0, |kind| 1 + u128::from(kind == 43)),
+            Question::Over { .. } => {
+                has_rate = true;
+                NO
+            }
+            Question::From(_) | Question::To(_) => NO,
+        };
+        let decision = compiled.lookup_asking(Class { family, later_fragment: fragment == 2 }, &key, ask).0;
+        let (accepts, rule) = (decision.action() == Action::Accept, compiled.lowered.rule(decision));
+        Verdict { accepts, rule, has_rate: has_rate || decision.is_limited() }
     }
 }
 
