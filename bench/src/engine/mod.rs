@@ -9,6 +9,7 @@ mod inplay;
 pub mod netfilter;
 mod original;
 mod release;
+mod routed;
 mod xdp_peers;
 
 use anyhow::Result;
@@ -18,6 +19,7 @@ pub use self::driver::Driven;
 pub use self::inplay::{Inplay, Programs, Setup};
 pub use self::original::Original;
 pub use self::release::Release;
+pub use self::routed::Routed;
 use crate::stats::median;
 use crate::tools::{Cpu, Scratch};
 use crate::trace::Trace;
@@ -29,6 +31,8 @@ pub enum Column {
     Inplay,
     /// inplay on the IPv4 rules that an IPv6 set was made from.
     Ipv4,
+    /// inplay on the same rules without their question.
+    Unasked,
     Release,
     Original,
     Acl,
@@ -48,6 +52,7 @@ impl Column {
         match self {
             Self::Inplay => "inplay",
             Self::Ipv4 => "in IPv4",
+            Self::Unasked => "Without it",
             Self::Release => "Release",
             Self::Original => "Original",
             Self::Acl => "rte_acl",

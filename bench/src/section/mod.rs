@@ -5,6 +5,7 @@ mod bans;
 mod costs;
 mod firewalls;
 mod growth;
+mod host;
 mod load;
 mod lookup;
 mod scaling;
@@ -56,6 +57,8 @@ enum Section {
     State,
     /// Live sets: the time to ban, and nanoseconds a packet
     Bans,
+    /// What `to local`, `out` and `reverse-path` add to a packet
+    Host,
     /// Stateless rules and lists: nanoseconds a packet, table sizes and compile times
     Lookup,
     /// One CPU against two
@@ -138,6 +141,7 @@ pub fn run(options: &Options) -> Result<()> {
             Section::Lookup => lookup::run,
             Section::State => state::run,
             Section::Bans => bans::run,
+            Section::Host => host::run,
             Section::Scaling => scaling::run,
             Section::Throughput => throughput::run,
             Section::Load => load::run,

@@ -71,6 +71,9 @@ fn import(path: &Path, format: Format, chain: Chain) -> Result<Policy> {
     for rule in &mut policy.rules {
         (rule.log, rule.limit) = (false, None);
     }
+    // Today's importer also asks about a host, which these packets do not have.
+    policy.rules.retain(|rule| inplay_config::policy::Rule::try_from(rule.clone()).is_ok());
+    policy.default_log = false;
     for action in policy.rules.iter_mut().map(|rule| &mut rule.action).chain([&mut policy.default]) {
         if *action == Action::Reject {
             *action = Action::Drop;

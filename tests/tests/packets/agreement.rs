@@ -125,7 +125,7 @@ fn give_addresses(rng: &mut Rng, filter: &Filter, facts: &Facts, world: &mut Wor
     let item = |(network, locality): (Network, Locality)| {
         let first = Address::from_bits(network.first).to_ip(network.family);
         let length = if first.is_ipv4() { 32 } else { 128 } - network.free_bits;
-        (Addresses::prefix(first, length.into()).unwrap(), locality == Locality::Own)
+        (Addresses::prefix(first, length).unwrap(), locality == Locality::Own)
     };
     world.local = listed.into_iter().map(item).collect();
 }

@@ -5,7 +5,8 @@
 //! the import is exact only if the rules decide alike either way. To keep that likely, only the flows that the
 //! rules let through and translate are mirrored, and a reply is taken to go back the way its flow came.
 
-use super::decisions::{Entry, Lean, List, Outcome, assigned, closed};
+use super::Result;
+use super::decisions::{Budget, Entry, Lean, List, Outcome, assigned, closed};
 use super::narrow::{Site, Space};
 use super::path::{Path, alike};
 use super::prover::{Prover, regions};
@@ -13,7 +14,6 @@ use super::region::{Field, Region, local, nat, state};
 use super::ruleset::{Hook, SourceId, Target, Test};
 use super::unfold::{Change, DNAT, Doubts, settled};
 use super::values::Values;
-use super::{Error, Result};
 
 const SNAT: &str = "NAT gives the replies another destination before the rules see them, and the rules do \
     not treat all replies alike";
@@ -64,13 +64,13 @@ impl Path<'_> {
         let (mut replies, mut errors) = (None, None);
         if space.asks {
             // Whatever may be a translated flow counts, on whichever side the import errs.
-            let space = &Space { lean: Lean::Accept, ..space.clone() };
+            let space = &Space { lean: Lean::Accept, budget: &Budget::default(), ..space.clone() };
             let mut path = Path { space, doubts: &mut Doubts::default(), ..*self };
-            let attempt = |result: Result<Option<_>>| result.or_else(|_: Error| Ok::<_, Error>(None));
+            // What is too much work here is done coarsely below.
             if self.follows_replies() {
-                replies = attempt(path.mirrored(&plain))?;
+                replies = path.mirrored(&plain).unwrap_or_default();
             }
-            errors = attempt(path.errors(&plain))?;
+            errors = path.errors(&plain).unwrap_or_default();
         }
         let mut all = match replies {
             _ if !self.follows_replies() => Vec::new(),

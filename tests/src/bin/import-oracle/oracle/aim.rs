@@ -157,7 +157,10 @@ impl<'a> Aim<'a> {
         for line in &self.lines {
             for (link, side) in [(line.link("out"), "to"), (line.link("in"), "from")] {
                 let Some(link) = link else { continue };
-                let prefix = line.after(side).next().and_then(addresses).filter(|_| !line.text.contains('!'));
+                let others = if side == "to" { ["! -i", "! -s"] } else { ["! -o", "! -d"] };
+                let is_negated =
+                    others.iter().fold(line.text.to_owned(), |text, it| text.replace(it, "")).contains('!');
+                let prefix = line.after(side).next().and_then(addresses).filter(|_| !is_negated);
                 let is_unicast = |prefix: &String| {
                     !prefix.contains('-')
                         && !["0.", "127.", "22", "24", "25", "f", ":"]

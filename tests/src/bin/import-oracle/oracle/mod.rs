@@ -245,17 +245,12 @@ impl Imports {
                 result.kept += usize::from(mode == Mode::Strict && *passed && accepts);
                 let is_kept = match (accepts, *passed) {
                     // A burst of probes exceeds any limit.
-                    (true, false) => {
-                        mode == Mode::Permissive
-                            || verdict.has_rate
-                            || (report.contains("`reverse-path` passes")
-                                && routing.reverse_path != 0
-                                && probe.is_never_spoofed())
-                    }
+                    (true, false) => mode == Mode::Permissive || verdict.has_rate,
                     (false, true) => mode == Mode::Strict,
                     _ => true,
                 };
-                if !is_kept {
+                let is_exempt = routing.reverse_path != 0 && probe.is_never_spoofed();
+                if !(is_kept || (is_exempt && report.contains("`reverse-path` passes"))) {
                     let rule = match verdict.rule {
                         RuleId::Rule(at) => compiled.policy.rules[at].to_string(),
                         RuleId::Default => "the default".to_owned(),
