@@ -200,7 +200,7 @@ impl Dice {
                 9 => format!("meta nfproto {}", if self.v6 { "ipv6" } else { "ipv4" }),
                 13 if tracked => format!("ct state {not}invalid"),
                 14 => format!("meta pkttype {not}{}", self.pick(&["host", "broadcast", "multicast"])),
-                15 if self.v6 => self.pick(&["rt type 0", "ip6 nexthdr { tcp, udp }"]).to_owned(),
+                15 if self.v6 => self.pick(&["rt type 0", "ip6 nexthdr != gre"]).to_owned(),
                 16 if !tracked => format!(
                     "fib saddr{} oif {}",
                     self.pick(&["", " . iif"]),

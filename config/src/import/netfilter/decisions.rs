@@ -381,8 +381,11 @@ pub fn folded(list: List, is_named: impl Fn(SourceId) -> bool) -> List {
         result.push(match field {
             Some(field) if run > 1 => {
                 let values = Values::union_of(same.iter().map(|entry| &entry.region[field]));
-                let mut sources: Vec<_> =
-                    same.iter().flat_map(|entry| &*entry.trace.sources).copied().collect();
+                // Copies of one entry share its list, which may be long.
+                let mut lists = FxHashSet::default();
+                let distinct =
+                    same.iter().map(|entry| &entry.trace.sources).filter(|it| lists.insert(it.as_ptr()));
+                let mut sources: Vec<_> = distinct.flat_map(|list| list.iter().copied()).collect();
                 sources.sort_unstable();
                 sources.dedup();
                 let jumps = same.iter().flat_map(|entry| &*entry.trace.via);

@@ -44,27 +44,27 @@ impl Space<'_> {
 
     /// The parts of `region` whose headers are valid without a flow, or those whose headers are not.
     fn by_validity(&self, region: &Region, is_valid: bool) -> [Option<Region>; 3] {
+        let either_icmp = Values::of([proto::ICMP, proto::ICMPV6]);
         let flags = words::values_where(0xff, |flags| implied::opens_tcp(flags as u8) == is_valid);
         [
             region
                 .only(Field::Proto, &Values::one(proto::TCP))
                 .and_then(|tcp| tcp.only(Field::Flags, &flags)),
             self.icmp_types(region, |kind| implied::is_valid_icmp(self.family(), kind) == is_valid),
-            region.except(Field::Proto, &self.icmp().or(&Values::one(proto::TCP))).filter(|_| is_valid),
+            // The other family's ICMP is never valid.
+            if is_valid {
+                region.except(Field::Proto, &either_icmp.or(&Values::one(proto::TCP)))
+            } else {
+                region.only(Field::Proto, &either_icmp.without(&self.icmp()))
+            },
         ]
     }
 
     /// The packets that conntrack calls NEW: those without a flow that can open one.
     pub fn opening(&self, region: &Region) -> Vec<Region> {
         let Some(new) = Self::tracked(region, [state::NEW]) else { return Vec::new() };
-        let valid: Vec<Region> = if self.asks {
-            vec![new]
-        } else {
-            // The other family's ICMP is never valid to conntrack.
-            let foreign = Values::of([proto::ICMP, proto::ICMPV6]).without(&self.icmp());
-            let parts = self.by_validity(&new, true).into_iter().flatten();
-            parts.filter_map(|part| part.except(Field::Proto, &foreign)).collect()
-        };
+        let valid =
+            if self.asks { vec![new] } else { self.by_validity(&new, true).into_iter().flatten().collect() };
         match self.icmp_types(&self.all, |kind| self.is_exempt(kind)) {
             Some(exempt) => valid.iter().flat_map(|part| part.without(&exempt)).collect(),
             None => valid,

@@ -233,6 +233,9 @@ impl<'a> Aim<'a> {
         probe.ttl = probe.ttl.max(1 + u8::from(self.translates));
         if self.translates {
             probe.station = HOST_MAC;
+            if matches!(probe.from, IpAddr::V6(from) if from.segments()[0] >> 13 != 1) {
+                probe.from = "2001:db8:9::9".parse().expect("it is an address");
+            }
         }
         if self.translates && probe.to.is_ipv6() && probe.to.is_multicast() {
             probe.to = OWN[1].parse().expect("it is an address");
