@@ -1,6 +1,7 @@
 //! `inplay resolve`, the text form of packets, and routing tables against the kernel's own lookups.
 
 mod captures;
+mod host;
 mod packets;
 mod routes;
 mod rules_in_play;
