@@ -14,7 +14,7 @@
 //! The terms are in the *script*: an offset for each rank, which leads to a first term for each class of packets.
 
 use crate::decision::Decision;
-use crate::field::Field;
+use crate::field::{Family, Field};
 use crate::key::Lane;
 use crate::machine::in_turn;
 use crate::walk::{Memory, read_at};
@@ -107,6 +107,25 @@ pub enum Outcome {
     GivesWay(u32),
 }
 
+/// The bit, beside the offset of a rule's terms, which says that in whole packets of `family` it asks `to local`
+/// and nothing else. Most rules that ask do, and a program can then skip their terms.
+#[inline(always)]
+pub const fn only_local(family: Family) -> u32 {
+    1 << family as u32
+}
+
+const SHORTCUTS: u32 = only_local(Family::V4) | only_local(Family::V6);
+
+#[inline(always)]
+pub fn asks_only_local(script: impl Memory, decision: Decision, family: Family) -> bool {
+    first_term(script, decision).is_some_and(|first| first & only_local(family) != 0)
+}
+
+#[inline(always)]
+fn first_term(script: impl Memory, decision: Decision) -> Option<u32> {
+    read_at(script, 0, size_of::<Term>(), u64::from(decision.rank().0) * 4)
+}
+
 /// Checks the terms, at most `most_terms`, of the rule that made `decision` for a packet of the class at that index.
 /// `ask` gives the answer for a topic and an operand. `None` means that it could not, or a damaged script.
 #[inline(always)]
@@ -117,7 +136,7 @@ pub fn inquire(
     answers: &mut Answers,
     mut ask: impl FnMut(Topic, u32) -> Option<u32>,
 ) -> Option<Outcome> {
-    let first: u32 = read_at(script, 0, size_of::<Term>(), u64::from(decision.rank().0) * 4)?;
+    let first = first_term(script, decision)? & !SHORTCUTS;
     let mut offset = u64::from(first) + u64::from(class) * size_of::<Term>() as u64;
     for _ in 0..most_terms {
         let mut term: Term = read_at(script, 0, size_of::<Term>(), offset)?;

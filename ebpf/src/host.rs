@@ -28,12 +28,17 @@ pub struct Ends {
     pub destination: Address,
 }
 
+/// The destination's [`Locality`], if the daemon's copy tells it in one slot.
+#[inline(always)]
+pub fn kept_locality(family: Family, ends: &Ends) -> Option<u32> {
+    linked::addresses().is_kept(flows::now()).then(|| linked::addresses().find(family, &ends.destination))?
+}
+
 #[inline(always)]
 pub fn answer(hook: impl Hook, topic: Topic, family: Family, ends: &Ends) -> Option<u32> {
     if linked::asks(Topic::LOCAL)
         && topic == Topic::LOCAL
-        && linked::addresses().is_kept(flows::now())
-        && let Some(locality) = linked::addresses().find(family, &ends.destination)
+        && let Some(locality) = kept_locality(family, ends)
     {
         return Some(locality);
     }

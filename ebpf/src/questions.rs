@@ -9,6 +9,7 @@ use inplay_common::classes::Lookup;
 use inplay_common::counters::Count;
 use inplay_common::decision::Decision;
 use inplay_common::field::{Family, Field};
+use inplay_common::host::Locality;
 use inplay_common::machine::{in_turn, opaque, settle};
 use inplay_common::packet::{Address, Extension, Packet};
 use inplay_common::plain::Plain;
@@ -85,6 +86,13 @@ pub fn by_classes(
     let mut round = 0;
     loop {
         let decision = Decision::from_leaf(lookup.finish(Classes(family), 0)?);
+        if linked::asks(Topic::LOCAL)
+            && decision.asks()
+            && question::asks_only_local(Script, decision, family)
+            && host::kept_locality(family, ends).is_some_and(|locality| locality != Locality::Elsewhere as u32)
+        {
+            return Some(decision.answered());
+        }
         if !decision.asks() || round >= linked::rounds().min(INLINE_ROUNDS) {
             return Some(decision);
         }

@@ -2,6 +2,7 @@
 
 use inplay_common::decision::Decision;
 use inplay_common::field::Class;
+use inplay_common::host::Locality;
 use inplay_common::question::{self, Answers, MAX_FLOOR, Outcome, Term, Topic};
 use inplay_common::table::Header;
 use inplay_common::walk::Borrowed;
@@ -101,6 +102,13 @@ impl Script {
             cells[rank] = reserve(cells, Class::ALL.len());
         }
         let mut at = cells[rank] as usize / 4 + class * TERM_CELLS;
+        let here = (Locality::Own as u32, Locality::Group as u32);
+        if let [(field, lowest, highest)] = Vec::from_iter(terms(asker))[..]
+            && (self.asked[&field].topic, (lowest, highest)) == (Topic::LOCAL, here)
+            && !Class::ALL[class].later_fragment
+        {
+            cells[rank] |= question::only_local(Class::ALL[class].family);
+        }
         let mut terms = terms(asker).peekable();
         while let Some((field, lowest, highest)) = terms.next() {
             let next = if terms.peek().is_some() { reserve(cells, 1) } else { 0 };
