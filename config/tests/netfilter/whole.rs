@@ -93,6 +93,8 @@ fn a_mark_that_one_rule_sets_stands_for_that_rule() {
     let marked =
         "-A INPUT -i vpn0 -j MARK --set-xmark 0x40/0xf0\n-A INPUT -m mark --mark 0x40/0xf0 -j ACCEPT";
     assert_eq!(exactly(&dump(marked)), ["accept in vpn0"]);
+    let of_connection = marked.replace("-j ACCEPT", "-m connmark --mark 0 -j ACCEPT");
+    assert!(matches!(iptables(&dump(&of_connection), &Options::default()), Err(Error::Inexact(_))));
     let restored = format!("-A INPUT -j CONNMARK --restore-mark\n{marked}");
     assert!(matches!(iptables(&dump(&restored), &Options::default()), Err(Error::Inexact(_))));
 }

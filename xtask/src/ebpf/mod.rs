@@ -88,6 +88,8 @@ fn cargo(root: &Path) -> Command {
     command.current_dir(root.join("ebpf")).env("CARGO_TARGET_DIR", root.join("target/ebpf"));
     // Inline assembly for eBPF is not stable yet.
     command.env("RUSTC_BOOTSTRAP", "1");
+    // With less debug information the kernel refuses the BTF, and then verifies each function once for every call.
+    command.env_remove("CARGO_PROFILE_RELEASE_DEBUG");
     for inherited in ["RUSTFLAGS", "CARGO_ENCODED_RUSTFLAGS", "RUSTC", "RUSTC_WRAPPER"] {
         command.env_remove(inherited);
     }

@@ -2,7 +2,8 @@
 //!
 //! Two readers, [`iptables`] and [`nft`], produce one form, [`ruleset`]. [`narrow`] turns a rule's tests
 //! into regions of the packet space, [`unfold`] a chain into a first-match list of them, and [`path`] all
-//! the hooks into one list. [`emit`] writes that as a policy, and [`account`] says what became of the rest.
+//! the hooks into one list, with the [`replies`] to NAT and with what the rules [ask](asks). [`simplify`] tidies
+//! that, [`emit`] writes it as a policy, and [`account`] says what became of the rest.
 //!
 //! Whatever is not understood may match any packet, or do anything to it. Such a doubt refuses an exact
 //! import, and is settled on one side in an approximate one.

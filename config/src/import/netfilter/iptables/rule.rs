@@ -145,9 +145,9 @@ pub fn parse(tokens: &[Token], context: &Context) -> Result<Parsed, String> {
                     Some(proto::ICMPV6) => "icmp6",
                     _ => "",
                 };
-                if let Some((_, options)) =
-                    modules.iter_mut().rfind(|(module, _)| matches::takes(module, name))
-                {
+                if let Some((_, options)) = modules.iter_mut().rfind(|(module, _)| {
+                    matches::takes(module, name) || (module == "connmark" && name == "--mark")
+                }) {
                     options.push(argument);
                 } else if matches::takes(implied, name) {
                     modules.push((implied.to_owned(), vec![argument]));
