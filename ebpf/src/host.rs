@@ -140,6 +140,7 @@ impl<H: Hook> Inquiry<'_, H> {
     }
 
     #[inline(always)]
+    #[expect(clippy::manual_contains, reason = "that is written for vector instructions")]
     fn reverse_path(&mut self) -> ReversePath {
         let Arrival { receiver, flags } = self.arrival();
         // An answer would be this machine's own packet, and come from the address that this one is sent to.

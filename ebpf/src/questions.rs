@@ -89,7 +89,8 @@ pub fn by_classes(
         if linked::asks(Topic::LOCAL)
             && decision.asks()
             && question::asks_only_local(Script, decision, family)
-            && host::kept_locality(family, ends).is_some_and(|locality| locality != Locality::Elsewhere as u32)
+            && host::kept_locality(family, ends)
+                .is_some_and(|locality| locality != Locality::Elsewhere as u32)
         {
             return Some(decision.answered());
         }
